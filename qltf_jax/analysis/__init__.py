@@ -1,0 +1,1 @@
+"""Check arguments, choose a method, run the engine and wrap the result."""

@@ -1,0 +1,33 @@
+"""The package's warning class, and the import of optional libraries."""
+
+import importlib
+import os
+import warnings
+from types import ModuleType
+
+_PACKAGE = os.path.dirname(__file__)
+
+
+class QLTFWarning(UserWarning):
+    """A result was returned, but there is a stated reason to doubt it."""
+
+
+def warn(message: str) -> None:
+    """Issue a `QLTFWarning` that points at the first caller outside the package."""
+    import inspect
+
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, QLTFWarning, stacklevel=level)
+
+
+def optional(module: str, extra: str) -> ModuleType:
+    """Import an optional library, or say which extra of this package brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"this needs {module.partition('.')[0]}, which comes with the extra '{extra}': "
+            f'run pip install ".[{extra}]" in the qltf_jax checkout'
+        ) from error

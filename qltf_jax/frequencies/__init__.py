@@ -1,0 +1,1 @@
+"""Which lines and bands exist. NumPy alone."""

@@ -1,0 +1,1 @@
+"""Estimate, fit and compare with a baseline."""

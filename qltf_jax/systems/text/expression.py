@@ -1,0 +1,174 @@
+"""An equation as a flat list of operations: how it is built, and how it is evaluated."""
+
+import math
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+MAX_EXPONENT = 1000
+
+
+class Operation(NamedTuple):
+    """One operation, on plain numbers and on arrays."""
+
+    on_numbers: Callable[..., float]
+    on_arrays: Callable[..., Array]
+    arity: int = 1
+
+
+FUNCTIONS = {
+    "sin": Operation(math.sin, jnp.sin),
+    "cos": Operation(math.cos, jnp.cos),
+    "tan": Operation(math.tan, jnp.tan),
+    "asin": Operation(math.asin, jnp.arcsin),
+    "acos": Operation(math.acos, jnp.arccos),
+    "atan": Operation(math.atan, jnp.arctan),
+    "sinh": Operation(math.sinh, jnp.sinh),
+    "cosh": Operation(math.cosh, jnp.cosh),
+    "tanh": Operation(math.tanh, jnp.tanh),
+    "asinh": Operation(math.asinh, jnp.arcsinh),
+    "exp": Operation(math.exp, jnp.exp),
+    "log": Operation(math.log, jnp.log),
+    "log10": Operation(math.log10, jnp.log10),
+    "sqrt": Operation(math.sqrt, jnp.sqrt),
+    "erf": Operation(math.erf, jax.lax.erf),
+    "abs": Operation(abs, jnp.abs),
+    "sign": Operation(lambda x: (x > 0) - (x < 0), jnp.sign),
+    "max": Operation(max, jnp.maximum, 2),
+    "min": Operation(min, jnp.minimum, 2),
+}
+FUNCTIONS |= {f"arc{name}": FUNCTIONS[f"a{name}"] for name in ("sin", "cos", "tan", "sinh")}
+FUNCTIONS |= {"ln": FUNCTIONS["log"], "sgn": FUNCTIONS["sign"]}
+
+_OPERATIONS = FUNCTIONS | {
+    "+": Operation(operator.add, jnp.add, 2),
+    "-": Operation(operator.sub, jnp.subtract, 2),
+    "*": Operation(operator.mul, jnp.multiply, 2),
+    "/": Operation(operator.truediv, jnp.divide, 2),
+    "^": Operation(math.pow, jnp.power, 2),
+    "negate": Operation(operator.neg, jnp.negative),
+}
+
+
+class Step(NamedTuple):
+    """Apply `op` to the results of the earlier steps numbered in `args`.
+
+    `value` is a leaf's number, parameter name, derivative order or lag, or an integer exponent.
+    """
+
+    op: str
+    args: tuple[int, ...] = ()
+    value: Any = None
+
+
+Operand = float | int
+"""A float is a constant; an int is the number of a step."""
+
+
+class Builder:
+    """Collects steps, folding constants and storing each distinct sub-expression once."""
+
+    def __init__(self) -> None:
+        self.steps: dict[Step, int] = {}
+
+    def add(self, step: Step) -> int:
+        """Return the number of `step`, appending it if it is new."""
+        return self.steps.setdefault(step, len(self.steps))
+
+    def apply(self, op: str, *args: Operand) -> Operand:
+        """Combine operands. Raises ArithmeticError where literals make the result meaningless."""
+        last = args[-1]
+        if op == "/" and isinstance(last, float) and last == 0:
+            raise ArithmeticError("division by zero")
+        if op == "^" and isinstance(last, float) and abs(last) > MAX_EXPONENT:
+            raise ArithmeticError(f"the exponent is {last:.10g}; the limit is {MAX_EXPONENT}")
+        if all(isinstance(arg, float) for arg in args):
+            return _fold(op, args)
+        if op == "^" and isinstance(last, float) and last.is_integer():
+            return self.add(Step("integer_pow", (int(args[0]),), int(last)))
+        return self.add(Step(op, tuple(map(self._stored, args))))
+
+    def _stored(self, arg: Operand) -> int:
+        return self.add(Step("number", value=arg)) if isinstance(arg, float) else arg
+
+
+def _fold(op: str, args: tuple[float, ...]) -> float:
+    try:
+        value = float(_OPERATIONS[op].on_numbers(*args))
+    except (ValueError, OverflowError):
+        value = math.nan
+    shown = [f"({arg:g})" if arg < 0 else f"{arg:g}" for arg in args]
+    written = f"{op}({args[0]:g})" if op in FUNCTIONS else f" {op} ".join(shown)
+    if not math.isfinite(value):
+        raise ArithmeticError(f"{written} is not a finite real number")
+    if value == 0 and op in ("*", "/", "^", "exp") and all(args):
+        raise ArithmeticError(f"{written} is too small for float64 and would become zero")
+    return value
+
+
+def _inexact(value: ArrayLike) -> Array:
+    array = jnp.asarray(value)
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+
+
+@dataclass(frozen=True)
+class Parsed:
+    """A parsed equation: immutable, hashable and comparable.
+
+    Attributes
+    ----------
+    text : str
+        The equation as it was typed.
+    output, input : str
+        The names of the two signals.
+    discrete : bool
+        Whether this is a difference equation.
+    params : frozenset of str
+        The parameters that occur.
+    output_terms, input_terms : tuple of int
+        The derivative orders that occur, ascending. In a difference equation they are lags,
+        counted from the newest output sample, so an input lag can be negative.
+    """
+
+    text: str
+    output: str
+    input: str
+    discrete: bool
+    params: frozenset[str]
+    output_terms: tuple[int, ...]
+    input_terms: tuple[int, ...]
+    _steps: tuple[Step, ...] = field(repr=False, hash=False)
+
+    def residual(
+        self,
+        y: Mapping[int, ArrayLike],
+        u: Mapping[int, ArrayLike],
+        params: Mapping[str, ArrayLike],
+    ) -> Array:
+        """Evaluate the left side minus the right side.
+
+        Parameters
+        ----------
+        y, u : mapping of int to scalar
+            A value for each of `output_terms` and `input_terms`.
+        params : mapping of str to scalar
+            A value for each of `params`.
+        """
+        leaves: dict[str, Mapping[Any, ArrayLike]] = {"output": y, "input": u, "param": params}
+        results: list[Any] = []
+        for op, args, value in self._steps:
+            if op == "number":
+                results.append(value)
+            elif op in leaves:
+                results.append(_inexact(leaves[op][value]))
+            elif op == "integer_pow":
+                results.append(results[args[0]] ** value)
+            else:
+                results.append(_OPERATIONS[op].on_arrays(*(results[i] for i in args)))
+        return results[-1]

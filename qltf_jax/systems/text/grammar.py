@@ -96,6 +96,7 @@ class _Parser:
         self.at = 0
         self.builder = Builder()
         self.uses: list[Use] = []
+        self.letters: set[str] = set()
 
     def peek(self, ahead: int = 0) -> Token:
         return self.tokens[min(self.at + ahead, len(self.tokens) - 1)]
@@ -209,14 +210,15 @@ class _Parser:
     def constant(self, token: Token) -> Operand:
         name, after = token.text, self.peek()
         if name not in self.names.params and name not in PI:
-            if name != "t" and any(use.time and use.time.letter == name for use in self.uses):
+            if name != "t" and name in self.letters:
                 raise self.fail(token, f"the index {name} as a value makes the system time-varying")
             raise self.fail(token, explain_unknown(name, self.names, called=after.text == "("))
         if token.value or after.kind == "primes":
             cause = f"{name!r} is a constant parameter: only the input and output take primes"
             raise self.fail(token, cause)
-        if after.text == "[" and self.peek(1).text in INDEX_LETTERS:
-            cause = f"{name!r} is a constant parameter and takes no index; a product needs a *"
+        letters = {"[": INDEX_LETTERS, "(": self.letters}.get(after.text, ())
+        if self.peek(1).text in letters:
+            cause = f"{name!r} is constant, not time-varying: drop the index, or write {name}*(...)"
             raise self.fail(token, cause)
         if name not in self.names.params:
             return math.pi
@@ -232,6 +234,7 @@ class _Parser:
         if self.index_follows(0):
             time = read_index(self.text, token.text, [self.peek(i) for i in range(5)])
             self.at += 3 if self.peek(2).kind == "close" else 5
+            self.letters.add(time.letter)
         self.uses.append(Use(token, int(order), time))
         role = "output" if token.text == self.names.output else "input"
         # An equation with both orders and lags is refused later, so one number holds either.

@@ -1,4 +1,4 @@
-"""The package's warning class, and the import of optional libraries."""
+"""The package's warning and error classes, and the import of optional libraries."""
 
 import importlib
 import os
@@ -31,3 +31,10 @@ def optional(module: str, extra: str) -> ModuleType:
             f"this needs {module.partition('.')[0]}, which comes with the extra '{extra}': "
             f'run pip install ".[{extra}]" in the qltf_jax checkout'
         ) from error
+
+
+class TooLarge(ValueError):
+    """The work asked for cannot fit; raised before anything of that size is allocated."""
+
+    def __init__(self, what: str, size: float, limit: float, remedy: str) -> None:
+        super().__init__(f"{what}: at least {size:.3g}, and the limit is {limit:.3g}. {remedy}")

@@ -1,0 +1,1 @@
+"""Measured records, and one reader per file format."""

@@ -1,0 +1,124 @@
+"""Parse the rows of a text table with pandas, keeping each row's line number."""
+
+import csv
+import io
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+
+from qltf_jax.errors import optional
+from qltf_jax.files.records.cells import SPACES, Notation, is_no_value
+from qltf_jax.files.records.layout import COMMENT
+from qltf_jax.files.records.source import Source
+
+
+def read_rows(source: Source, notation: Notation, first: int) -> Any:
+    """The table from line `first` on, without blank rows; its index is the line less `first`."""
+    rows = [line for n, line in source.top.items() if n >= first]
+    width = _width(rows, notation)
+    table = _clean_table(source, notation, first, width)
+    if table is not None:
+        return table
+    text = _without_footer(source.text_from(first), notation)
+    if "#" in text or "%" in text or "//" in text:
+        text = COMMENT.sub("", text)
+    if '"' in text:
+        _check_quotes(text, notation, first)
+    data = text.encode()
+    table = _parse(io.BytesIO(data), notation, width)
+    if table is None:
+        table = _parse(io.BytesIO(data), notation, _width(text.split("\n"), notation))
+    if table is None:
+        raise ValueError(f"the rows from line {first} on do not form a table")
+    for column in table:
+        if table[column].dtype.kind not in "iuf":
+            cells = table[column].astype(object)
+            table[column] = cells.mask(cells.astype(str).str.strip() == "")
+    return table.dropna(how="all")
+
+
+def _width(lines: list[str], notation: Notation) -> int:
+    if notation.separator == SPACES:
+        return max((len(line.split()) for line in lines), default=1)
+    return max((line.count(notation.separator) for line in lines), default=0) + 1
+
+
+def _parse(source: Any, notation: Notation, width: int, skip: int = 0) -> Any:
+    """The table, or None if a row has more than `width` cells."""
+    pandas = optional("pandas", "files")
+    exact_by_default = tuple(map(int, pandas.__version__.split(".")[:2])) >= (3, 1)
+    quoted_commas = notation.separator == notation.decimal
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pandas.errors.DtypeWarning)
+            return pandas.read_csv(
+                source,
+                sep=notation.separator,
+                decimal="\x01" if quoted_commas else notation.decimal,
+                header=None,
+                names=range(max(width, 1)),
+                skiprows=skip,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                keep_default_na=False,
+                na_values=[""],
+                compression=None,
+                encoding_errors="replace",
+                **({} if exact_by_default else {"float_precision": "round_trip"}),
+            )
+    except (pandas.errors.ParserError, pandas.errors.EmptyDataError, OverflowError):
+        return None
+
+
+def _clean_table(source: Source, notation: Notation, first: int, width: int) -> Any:
+    """The table if it is only numbers, read from the disk directly: pandas is fastest that way."""
+    above = [line for n, line in source.top.items() if n < first]
+    if not source.is_plain() or _open_quote(above, notation):
+        return None
+    table = _parse(source.path.absolute(), notation, width, skip=first - 1)
+    if table is None or any(dtype.kind not in "iuf" for dtype in table.dtypes):
+        return None
+    blank = np.ones(len(table), dtype=bool)
+    for column in table:
+        blank &= np.isnan(table[column].to_numpy())
+        if not blank.any():
+            return table
+    last = len(blank) - int(blank[::-1].argmin())
+    return table[~blank] if blank[:last].any() else table.iloc[:last]
+
+
+def _open_quote(lines: list[str], notation: Notation) -> int:
+    """The number, from 1, of the first of `lines` that leaves a quote open; else 0."""
+    separator = " " if notation.separator == SPACES else notation.separator
+    for n, line in enumerate(lines, start=1):
+        if '"' in line:
+            cells = csv.reader([line[:100_000], "x"], delimiter=separator, skipinitialspace=True)
+            if len(list(cells)) < 2:
+                return n
+    return 0
+
+
+def _check_quotes(text: str, notation: Notation, first: int) -> None:
+    if n := _open_quote(text.split("\n"), notation):
+        raise ValueError(
+            f"line {first + n - 1}: a quote is not closed, and would swallow the rows after it; "
+            "remove it, or join the cell's lines"
+        )
+
+
+def _without_footer(text: str, notation: Notation) -> str:
+    """Drop closing lines of prose such as ``End of data``, but never what may be a bad sample."""
+    text = text.rstrip("\n")
+    while (cut := text.rfind("\n")) >= 0:
+        cells = notation.split(text[cut + 1 :])
+        words = cells if notation.separator == SPACES else " ".join(cells).split()
+        single = notation.separator == SPACES or len(cells) == 1
+        prose = single and len(words) > 1 and re.match(r"[\W_]*[^\W\d]", words[0])
+        if prose and notation.separator == SPACES:
+            prose = not is_no_value(words[0]) and notation.number(words[1]) is None
+        if cells and not prose and not re.fullmatch(r"(?i)\W*(end|eof)\W*|[-=*_]{3,}", cells[0]):
+            break
+        text = text[:cut]
+    return text

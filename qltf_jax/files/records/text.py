@@ -1,0 +1,217 @@
+"""Delimited text: CSV, TSV, LabVIEW and oscilloscope exports."""
+
+import re
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qltf_jax.errors import optional, warn
+from qltf_jax.files.records.cells import (
+    SPACES,
+    Notation,
+    detect_notation,
+    is_no_value,
+    settle_decimal,
+)
+from qltf_jax.files.records.contents import Channel, Contents, Options, Step, listed
+from qltf_jax.files.records.instruments import instrument_layout
+from qltf_jax.files.records.labels import split_unit, time_unit_of
+from qltf_jax.files.records.layout import Layout, find_layout
+from qltf_jax.files.records.rows import read_rows
+from qltf_jax.files.records.source import Source
+from qltf_jax.files.records.uniform import uniform_step
+
+_CLOCK = re.compile(r"(?:\d{4}-\d\d-\d\d[T ])?\d\d?:\d\d:\d\d(?:[.,]\d+)?(?:Z|[-+]\d\d:?\d\d)?")
+_FRACTION = re.compile(r"[.,]\d")
+_SUMMARY = re.compile(r"(?:grand |sub)?total|sum|summe|mean|average", re.IGNORECASE)
+
+
+def read_text(path: Path, options: Options) -> Contents:
+    """Each column that holds numbers is a channel."""
+    source = Source(path, options.encoding)
+    if options.header and options.header not in source.top:
+        raise ValueError(f"header={options.header} is past the {len(source.top)} lines examined")
+    notation = detect_notation(source.top, options.decimal)
+    layout = instrument_layout(source.top, notation) if options.header is None else None
+    layout = layout or find_layout(source.top, notation, options.header)
+    table = read_rows(source, notation, layout.first_row)
+    lines = table.index + layout.first_row
+    contents = Contents(
+        steps=layout.steps, place=lambda k: f"line {lines[k]}", time_unit=layout.time_unit
+    )
+    if not len(table):
+        raise ValueError("it has a header but no rows of numbers")
+    if not options.decimal and any(dtype.kind not in "iuf" for dtype in table.dtypes):
+        notation = _late_decimal(source, notation, layout.first_row)
+    _check_row_lengths(table, layout, notation, contents)
+    for k in table:
+        if k not in layout.ignored:
+            _add_column(contents, _named(k, layout), table[k], notation, options)
+    if layout.counter:
+        _apply_counter(contents, layout.counter, options)
+    if source.guessed:
+        _warn_of_code_page(layout)
+    if lines[-1] - lines[0] >= len(lines):
+        _warn_of_blank_rows(contents, np.asarray(lines), source, options)
+    return contents
+
+
+def _late_decimal(source: Source, notation: Notation, first: int) -> Notation:
+    """A record that starts with whole numbers shows its decimal mark only further down."""
+    if any(_FRACTION.search(line) for n, line in source.top.items() if n >= first):
+        return notation
+    lines = enumerate(source.text_from(first).split("\n"), start=first)
+    marked = ((n, line) for n, line in lines if _FRACTION.search(line))
+    return settle_decimal(notation, dict(islice(marked, 200)))
+
+
+def _named(k: int, layout: Layout) -> Channel:
+    """Column `k` with its name and unit, and no samples yet."""
+    heading = layout.names[k] if k < len(layout.names) else ""
+    name, unit = split_unit(heading)
+    if k < len(layout.units) and layout.units[k] and not (unit and layout.column_steps):
+        unit = re.sub(r"^[(\[](.*)[)\]]$", r"\1", layout.units[k]).strip()
+    channel = Channel(name or f"data[{k}]", np.empty(0), "" if unit == "-" else unit, heading)
+    channel.step = None if heading == "time (s)" else layout.column_steps.get(k)
+    return channel
+
+
+def _check_row_lengths(table: Any, layout: Layout, notation: Notation, contents: Contents) -> None:
+    """A row with a cell too many, or among spaces too few, has its samples in wrong columns."""
+    if notation.separator == SPACES or not layout.names:
+        filled = table.notna().to_numpy()
+        counts = filled.shape[1] - filled[:, ::-1].argmax(axis=1)
+        expected = len(layout.names) or int(np.sort(counts)[(len(counts) - 1) // 2])
+        wrong = counts != expected if notation.separator == SPACES else counts > expected
+    else:
+        expected = len(layout.names)
+        wrong = table.iloc[:, expected:].notna().to_numpy().any(axis=1)
+    if wrong.any():
+        k = int(wrong.argmax())
+        count = table.iloc[k].last_valid_index() + 1
+        raise ValueError(
+            f"{contents.place(k)} has {count} cells where {expected} are expected; repair the row, "
+            "or if the table starts further down, pass header= with the number of its line of names"
+        )
+
+
+def _add_column(
+    contents: Contents, channel: Channel, column: Any, notation: Notation, options: Options
+) -> None:
+    if column.dtype.kind in "iuf":
+        channel.values = _numbers(column.to_numpy(), channel, options)
+        if not np.isnan(channel.values[0]) or not np.isnan(channel.values).all():
+            contents.channels.append(channel)
+        elif channel.heading:
+            contents.left_out[channel.name] = "the column is empty"
+        return
+    cells = column.to_numpy(dtype=object)
+    texts = [cell.strip() for cell in cells if isinstance(cell, str)]
+    if texts and _SUMMARY.fullmatch(str(cells[-1]).strip(" :")):
+        raise ValueError(f"{contents.place(len(cells) - 1)} is a summary, not a sample; remove it")
+    is_time = _is_time(channel, options)
+    if texts and _CLOCK.fullmatch(texts[0]) and is_time:
+        channel.values, channel.unit = _clock_seconds(column), "s"
+    else:
+        channel.values = _spelled_numbers(cells, notation)
+    missing = np.isnan(channel.values)
+    other_mark = any(notation.other_mark().number(text) is not None for text in texts[:100])
+    if missing.all() and not (is_time or other_mark):
+        example = f"text such as {texts[0][:40]!r}" if texts else "no numbers"
+        contents.left_out[channel.name] = f"the column holds {example}"
+        return
+    if missing.any():
+        k = int(missing.argmax())
+        channel.fault = _fault(contents.place(k), channel.name, cells[k], notation)
+    contents.channels.append(channel)
+
+
+def _is_time(channel: Channel, options: Options) -> bool:
+    if options.time is None:
+        return time_unit_of(channel.name, channel.unit, first=False) is not None
+    return isinstance(options.time, str) and channel.answers_to(options.time)
+
+
+def _numbers(values: np.ndarray, channel: Channel, options: Options) -> np.ndarray:
+    """Nanoseconds since 1970 have more digits than float64: count such times from the first."""
+    if values.dtype.kind != "f" and values[0] > 2**53 and _is_time(channel, options):
+        values = values.astype(np.int64) - values[:1].astype(np.int64)
+    return values.astype(float, copy=False)
+
+
+def _spelled_numbers(cells: np.ndarray, notation: Notation) -> np.ndarray:
+    """Convert cell by cell what pandas left as text; NaN where a cell is no number."""
+
+    def value(cell: Any) -> float | None:
+        if isinstance(cell, str):
+            return notation.number(cell)
+        return None if isinstance(cell, bool) else cell
+
+    return np.array([value(cell) for cell in cells], dtype=float)
+
+
+def _clock_seconds(column: Any) -> np.ndarray:
+    """Seconds from the first of ISO 8601 timestamps, or of times of day that may pass midnight."""
+    pandas = optional("pandas", "files")
+    texts = column.astype(str).str.strip().str.replace(",", ".")
+    if "-" in str(texts.iloc[0])[:5]:
+        times = pandas.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
+        return (times - times.iloc[0]).dt.total_seconds().to_numpy()
+    times = pandas.to_timedelta(texts, errors="coerce")
+    seconds = (times - times.iloc[0]).dt.total_seconds().to_numpy()
+    return np.round(seconds + 86400 * np.cumsum(np.diff(seconds, prepend=0) < -43200), 9)
+
+
+def _fault(place: str, name: str, cell: Any, notation: Notation) -> str:
+    """Why a cell is no number; empty if it is merely missing, which a later check reports."""
+    cell = cell.strip() if isinstance(cell, str) else ""
+    if is_no_value(cell):
+        return ""
+    start = f"{place}: {name!r} holds {cell[:40]!r}, which is not a number"
+    if notation.other_mark().number(cell) is not None:
+        return (
+            f"{start} with the decimal mark {notation.decimal!r} of the other rows; use one mark "
+            "throughout, name it with decimal= if the other groups thousands"
+        )
+    return f"{start}; repair the cell, pass header= if this line holds the names"
+
+
+def _apply_counter(contents: Contents, step: Step, options: Options) -> None:
+    """The first column counts steps: it is no channel, but it shows any lost row."""
+    counter, *contents.channels = contents.channels
+    if counter.fault or np.isnan(counter.values).any():
+        line = contents.place(int(np.isnan(counter.values).argmax()))
+        raise ValueError(f"{line}: the sample's number is missing or damaged; repair the row")
+    if len(counter.values) > 1 and options.time is not False:
+        step = Step(step.value * uniform_step(counter.values, contents.place))
+    for channel in contents.channels:
+        channel.step = step
+
+
+def _warn_of_code_page(layout: Layout) -> None:
+    doubtful = [text for text in layout.names + layout.units if re.search(r"[^ -~µ°²³]", text)]
+    if doubtful:
+        warn(
+            f"the file is not UTF-8, and {listed(doubtful)} was read as Windows-1252; "
+            "pass encoding= to confirm this or to name another code page"
+        )
+
+
+def _warn_of_blank_rows(
+    contents: Contents, lines: np.ndarray, source: Source, options: Options
+) -> None:
+    """Without a time column, nothing tells a row of empty cells from a lost sample."""
+    skips = np.diff(lines)
+    if any(_is_time(c, options) or c.step for c in contents.channels) or skips.min() > 1:
+        return
+    text = source.text_from(1).split("\n")
+    blank = r'[\s",;|]*' if len(contents.channels) == 1 else r'[ "]*[,;|\t][\s",;|]*'
+    for line in lines[:-1][skips > 1] + 1:
+        if re.fullmatch(blank, text[line - 1]):
+            warn(
+                f"line {line} has only empty cells and was skipped; there is no time column to "
+                "show whether a sample is missing there, so check it and remove the line"
+            )
+            return

@@ -65,3 +65,13 @@ def one_of(what: str, name: Any, choices: Iterable[str]) -> str:
     raise ValueError(
         f"unknown {what} {name!r}{hint}; the choices are: {', '.join(choices) or 'none'}"
     )
+
+
+def bands(value: Any) -> np.ndarray:
+    """One frequency band (a, b), or several, as an array of shape (count, 2)."""
+    array = np.atleast_2d(fixed("the band", value))
+    if array.ndim != 2 or array.shape[1] != 2 or not len(array):
+        raise ValueError(f"a band is a pair (a, b); give one or a list of them, not {value!r}")
+    if (array[:, 0] < 0).any() or (array[:, 0] > array[:, 1]).any():
+        raise ValueError(f"a band (a, b) needs 0 <= a <= b, got {value!r}")
+    return array

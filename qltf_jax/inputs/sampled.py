@@ -1,0 +1,67 @@
+"""One period of samples."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from qltf_jax import checks
+from qltf_jax.inputs.base import Periodic
+from qltf_jax.tree import is_traced, namespace
+
+
+class Sampled(Periodic):
+    """One period of a signal, (42). Between the samples it is band-limited.
+
+    Parameters
+    ----------
+    u : (samples,) array
+    dt : float
+        The sample time in seconds.
+    floor : float, optional
+        DFT bins at or below this fraction of the largest are empty: they hold round-off, or the
+        noise of a measurement. The default removes the round-off of `u`'s own precision. Where
+        `u` is traced, every bin counts as a line.
+    """
+
+    dt: float
+    _samples: int
+
+    def __init__(self, u: Any, dt: float, *, floor: float | None = None) -> None:
+        single = getattr(u, "dtype", None) == np.float32
+        u, dt = checks.numbers("u", u), checks.positive("dt", dt)
+        if u.ndim != 1 or not u.size:
+            raise ValueError(f"u must be one period of samples in a row, got shape {u.shape}")
+        if floor is not None and not 0 <= floor < 1:
+            raise ValueError(
+                f"floor is a fraction of the largest bin, from 0 to below 1: got {floor}"
+            )
+        count, spectrum = len(u), namespace(u).fft.rfft(u)
+        bins = np.arange(len(spectrum))
+        if not is_traced(u):
+            if not u.any():
+                raise ValueError("u is zero throughout, so it has no lines")
+            # Round-off is spread evenly over the bins; computed phases add to it in long records.
+            relative = 5e-7 if single else np.finfo(float).eps * max(64, 8 * count)
+            noise = relative * np.abs(u).max() * math.sqrt(count)
+            bins = bins[
+                np.abs(spectrum) > (noise if floor is None else floor * np.abs(spectrum).max())
+            ]
+        sides = np.where((bins == 0) | (2 * bins == count), 1, 2)
+        omega = 2 * np.pi / (count * dt) * bins
+        self._set(omega=omega, amplitude=spectrum[bins] * sides / count)
+        self._set(dt=dt, _samples=count, _weight=float(count))
+
+    @property
+    def _bins(self) -> np.ndarray:
+        return np.rint(self.omega * (self._samples * self.dt / (2 * np.pi))).astype(int)
+
+    def _check_system(self, dt: float | None) -> None:
+        if dt is not None and not math.isclose(dt, self.dt, rel_tol=1e-12):
+            raise ValueError(
+                f"the input is sampled every {self.dt!r} s, but the system every {dt!r} s; "
+                "give both the same dt"
+            )
+
+    def __repr__(self) -> str:
+        return f"Sampled({self._samples} samples, dt={self.dt:g}, {len(self.omega)} lines)"

@@ -1,0 +1,65 @@
+"""Values on lines together with their rounding error, and the linear steps on them."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+# The variance that one step adds, relative to its operands' squares, in units of eps^2.
+# It is generous: a sum of many terms in phase loses several units in the last place.
+ROUNDING = 64.0
+_MOST_UNROLLED = 16
+
+
+class Signal(NamedTuple):
+    """Complex values and the estimated variance of their error, in units of eps^2."""
+
+    value: Array
+    variance: Array
+
+    @property
+    def noise(self) -> Array:
+        """The variance that the values bring into the next step, its rounding included."""
+        return self.variance + ROUNDING * power(self.value)
+
+
+def power(x: Array) -> Array:
+    """|x|^2, for error estimates alone: it carries no derivative."""
+    x = lax.stop_gradient(x)
+    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x**2
+
+
+def scale(x: Array, factor: Any) -> Array:
+    """`x` times a real factor, without the full complex multiplication that XLA would do."""
+    return lax.complex(x.real * factor, x.imag * factor) if jnp.iscomplexobj(x) else x * factor
+
+
+def times(signal: Signal, factor: Array) -> Signal:
+    """A signal times a complex factor."""
+    return Signal(signal.value * factor, signal.variance * power(factor))
+
+
+def _apply(matrix: Array, blocks: Sequence[Array]) -> Array:
+    if matrix.shape[1] <= _MOST_UNROLLED:  # elementwise, so that it fuses with its neighbours
+        shape = (len(matrix),) + (1,) * (blocks[0].ndim - 2) + matrix.shape[2:]
+        rows = [block[i : i + 1] for block in blocks for i in range(len(block))]
+        terms = [scale(row, matrix[:, i].reshape(shape)) for i, row in enumerate(rows)]
+        return sum(terms[1:], terms[0])
+    shape = jnp.broadcast_shapes(*(block.shape[1:] for block in blocks))
+    x = jnp.concatenate([jnp.broadcast_to(block, (len(block), *shape)) for block in blocks])
+
+    def real(part: Array) -> Array:
+        if matrix.shape[2] == 1:
+            return jnp.tensordot(matrix[..., 0], part, 1)
+        return jnp.einsum("oib,i...b->o...b", matrix, part)
+
+    return lax.complex(real(x.real), real(x.imag)) if jnp.iscomplexobj(x) else real(x)
+
+
+def mix(matrix: Array, blocks: Sequence[Signal]) -> Signal:
+    """A real (out, in, batch) matrix times the stacked (rows, ..., batch) `blocks`."""
+    return Signal(
+        _apply(matrix, [block.value for block in blocks]),
+        _apply(power(matrix), [block.noise for block in blocks]),
+    )

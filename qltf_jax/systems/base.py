@@ -1,0 +1,112 @@
+"""What every system is: immutable, with its parameters as the pytree's leaves."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from qltf_jax import checks
+from qltf_jax.signals import Signal
+from qltf_jax.systems.expansion import Dynamics, Expansion, OperatingPoint
+from qltf_jax.tree import Node, is_traced, known
+
+BIAS = "u0"
+
+
+class System(Node):
+    """The base of all systems. A new kind implements `_expand`, `_kernel` or both.
+
+    Attributes
+    ----------
+    dt : float or None
+        The sample time in seconds; None in continuous time.
+    """
+
+    _children: ClassVar[tuple[str, ...]] = ("_params",)
+    _has_bias: ClassVar[bool] = False  # whether `u0` may join the parameters
+    _has_expansion: ClassVar[bool] = True
+    _series_ends: ClassVar[bool] = False  # whether all orders past some order are zero
+    _scalar_params: ClassVar[bool] = True
+    _params: dict[str, Any]
+    dt: float | None
+
+    def _start(self, params: Mapping[str, Any] | None, dt: Any = None, u0: Any = 0.0) -> None:
+        """Check and store what every constructor takes."""
+        if not isinstance(params, Mapping | None) or not all(
+            isinstance(name, str) for name in params or ()
+        ):
+            raise ValueError(f"params must be a dict from names to numbers, got {params!r}")
+        values = {name: self._checked(name, value) for name, value in (params or {}).items()}
+        if self._has_bias and BIAS in values:
+            raise ValueError("the name u0 is kept for the input's bias: rename that parameter")
+        if is_traced(u0) or self._checked(BIAS, u0) != 0:
+            values[BIAS] = self._checked(BIAS, u0)
+        self._set(_params=values, dt=None if dt is None else checks.positive("dt", dt))
+
+    def _checked(self, name: str, value: Any) -> Any:
+        array = checks.numbers(f"parameter {name}", value)
+        if array.ndim and self._has_bias and name == BIAS:
+            raise ValueError("u0 must be one number: systems with several inputs are not supported")
+        if array.ndim and self._scalar_params:
+            raise ValueError(
+                f"parameter {name} must be one number, but has shape {array.shape}; "
+                "use sweep or jax.vmap for many values"
+            )
+        return array[()]
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The parameters by name. A bias other than zero is among them, as ``u0``."""
+        return dict(self._params)
+
+    def with_params(self, **values: Any) -> Self:
+        """A copy with some parameters changed; this never causes a recompilation."""
+        changed = {}
+        for name, value in values.items():
+            old, new = self._value(name), self._checked(name, value)
+            if np.shape(old) != new.shape:
+                raise ValueError(f"parameter {name} has shape {np.shape(old)}, not {new.shape}")
+            changed[name] = new
+        return self._replace(_params=self._params | changed)
+
+    def _value(self, name: str) -> Any:
+        """A parameter's value; an unknown name is an error that lists the known ones."""
+        values = ({BIAS: np.float64(0)} if self._has_bias else {}) | self._params
+        return values[checks.one_of("parameter", name, values)]
+
+    def _expand(self) -> tuple[Expansion, OperatingPoint]:
+        """The quadratic form at the equilibrium."""
+        raise NotImplementedError
+
+    def _kernel(self, order: int) -> Callable[..., Signal] | None:
+        """The symmetric H_n, if it is known directly: broadcasting, with shape (1, ...)."""
+        return None
+
+    def _kernel_size(self, order: int) -> int:
+        """Roughly the operations that `_kernel` takes for one point."""
+        return 1
+
+    def _last_order(self) -> int:
+        """The highest order that `_kernel` knows, for a system without an expansion."""
+        raise NotImplementedError
+
+    def _product_count(self) -> int:
+        """Roughly how many products `_expand` gives; it only steers the choice of method."""
+        return 2
+
+    def _dynamics(self) -> Dynamics:
+        """The system in time, for simulation."""
+        raise ValueError(f"a {type(self).__name__} system has no equations in time to simulate")
+
+    def _arguments(self) -> list[str]:
+        """What `repr` shows."""
+        values = known(self._params) or self._params
+        return [
+            f"{name}={float(value):.6g}"
+            if isinstance(value, np.ndarray) and value.shape == () and value.dtype.kind == "f"
+            else f"{name}=<shape {np.shape(value)}>"
+            for name, value in values.items()
+        ] + ([] if self.dt is None else [f"dt={self.dt:g}"])
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(self._arguments())})"

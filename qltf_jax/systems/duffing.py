@@ -1,0 +1,52 @@
+"""The paper's example system."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+from jax import Array
+
+from qltf_jax import checks
+from qltf_jax.systems.scalar import ScalarSystem
+from qltf_jax.tree import known
+
+
+class Duffing(ScalarSystem):
+    """The oscillator (70), with the right side ``gain * u``.
+
+    ``y'' + 2 zeta omega_n y' + omega_n^2 (y + eps2 y^2 + eps3 y^3) = gain u``
+
+    Parameters
+    ----------
+    omega_n : float
+        The natural frequency in rad/s.
+    zeta : float
+        The damping ratio.
+    eps2, eps3 : float
+        The quadratic and the cubic stiffness, each divided by the linear one.
+    gain : float
+    """
+
+    _output_terms = (0, 1, 2)
+    _input_terms = (0,)
+
+    def __init__(self, omega_n: Any, zeta: Any, eps2: Any, eps3: Any, gain: Any = 1.0) -> None:
+        self._start({"omega_n": omega_n, "zeta": zeta, "eps2": eps2, "eps3": eps3, "gain": gain})
+
+    @classmethod
+    def from_physical(cls, mass: Any, damping: Any, k1: Any, k2: Any, k3: Any) -> Self:
+        """``mass y'' + damping y' + k1 y + k2 y^2 + k3 y^3 = u``, (69); the input is the force."""
+        given = {"mass": mass, "damping": damping, "k1": k1, "k2": k2, "k3": k3}
+        values = {name: checks.numbers(name, value) for name, value in given.items()}
+        for name in ("mass", "k1"):
+            if (seen := known(values[name])) is not None and (seen <= 0).any():
+                raise ValueError(f"{name} must be positive, got {seen}; use Equation otherwise")
+        mass, damping, k1, k2, k3 = values.values()
+        return cls(
+            (k1 / mass) ** 0.5, damping / (2 * (mass * k1) ** 0.5), k2 / k1, k3 / k1, 1 / mass
+        )
+
+    def _residual(self, y: Mapping[int, Any], u: Mapping[int, Any]) -> Array:
+        p = self._params
+        spring = y[0] + p["eps2"] * y[0] ** 2 + p["eps3"] * y[0] ** 3
+        damper = 2 * p["zeta"] * p["omega_n"] * y[1]
+        return y[2] + damper + p["omega_n"] ** 2 * spring - p["gain"] * u[0]

@@ -1,0 +1,135 @@
+"""A system given by its generalised frequency response functions."""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping, Sequence
+from itertools import permutations
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qltf_jax.errors import TooLarge
+from qltf_jax.signals import ROUNDING, Signal, power
+from qltf_jax.systems.base import System
+
+_MOST_PERMUTATIONS = math.factorial(8)
+
+
+class GFRFs(System):
+    """The user's own H_1, H_2, ..., (6).
+
+    Parameters
+    ----------
+    functions : sequence of callables
+        The n-th takes n frequencies in rad/s, each one number, and returns H_n there. It need
+        not be symmetric. None stands for an order that is zero. Use `jax.numpy`: a function
+        that needs NumPy works too, but slowly and without derivatives.
+    params : dict, optional
+        If given, each function takes this dict as a last argument.
+    dt : float, optional
+        The sample time, if the system is discrete: output lines then fold at Nyquist.
+    symmetric : bool
+        A promise that the order of the arguments never matters, which saves n! evaluations.
+    """
+
+    _has_expansion = False
+    _scalar_params = False
+    _functions: tuple[Callable[..., Any] | None, ...]
+    _symmetric: bool
+
+    def __init__(
+        self,
+        functions: Sequence[Callable[..., Any] | None],
+        params: Mapping[str, Any] | None = None,
+        dt: float | None = None,
+        *,
+        symmetric: bool = False,
+    ) -> None:
+        self._start(params, dt)
+        if not isinstance(functions, Sequence) or not functions:
+            raise ValueError("GFRFs takes a list of functions, [H1, H2, ...]")
+        for order, function in enumerate(functions, 1):
+            if function is not None:
+                _check_arguments(function, order, bool(self._params))
+        self._set(_functions=tuple(functions), _symmetric=symmetric)
+
+    def _as_given(self, order: int) -> Callable[..., Array]:
+        """H_n as the user wrote it, broadcasting."""
+        if order > len(self._functions):
+            raise ValueError(
+                f"order {order} needs H_{order}, but the GFRFs stop at H_{len(self._functions)}; "
+                "add it to the list, or None if it is zero"
+            )
+        function = self._functions[order - 1] or (lambda *_: 0.0)
+        extra = (self._params,) if self._params else ()
+
+        def on_host(*args: Any) -> np.ndarray:
+            omegas, rest = args[:order], jax.tree.map(np.asarray, args[order:])
+            return np.asarray(function(*map(float, omegas), *rest), jnp.zeros((), complex).dtype)
+
+        def scalar(*omegas: Array) -> Array:
+            try:
+                value = jnp.asarray(function(*omegas, *extra), complex)
+            except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
+                shape = jax.ShapeDtypeStruct((), jnp.result_type(complex))
+                value = jax.pure_callback(on_host, shape, *omegas, *extra, vmap_method="sequential")
+            if value.size != 1:
+                raise ValueError(f"H_{order} must return one number, but has shape {value.shape}")
+            return value.reshape(())
+
+        return jnp.vectorize(scalar)
+
+    def _kernel(self, order: int) -> Callable[..., Signal]:
+        given = self._as_given(order)
+        count = self._kernel_size(order)
+        if count > _MOST_PERMUTATIONS:
+            remedy = "Give symmetric functions, and say so with symmetric=True."
+            raise TooLarge(f"too many permutations of H_{order}", count, _MOST_PERMUTATIONS, remedy)
+
+        def mean(*omegas: Array) -> Signal:
+            if count <= 6:
+                values = [given(*w) for w in ([omegas] if count == 1 else permutations(omegas))]
+                total, size = sum(values), sum(map(power, values))
+            else:
+                stacked = jnp.stack(jnp.broadcast_arrays(*omegas))
+
+                def add(sums: Any, permutation: Array) -> Any:
+                    value = given(*stacked[permutation])
+                    return (sums[0] + value, sums[1] + power(value)), None
+
+                start = jnp.zeros(stacked.shape[1:], complex), jnp.zeros(stacked.shape[1:])
+                (total, size), _ = lax.scan(add, start, np.array(list(permutations(range(order)))))
+            return Signal(
+                jnp.asarray(total / count)[None], jnp.asarray(ROUNDING * size / count)[None]
+            )
+
+        return mean
+
+    def _kernel_size(self, order: int) -> int:
+        plain = self._symmetric or self._functions[order - 1 : order] == (None,)
+        return 1 if plain else math.factorial(order)
+
+    def _last_order(self) -> int:
+        return len(self._functions)
+
+    def _arguments(self) -> list[str]:
+        return [f"orders 1 to {len(self._functions)}", *super()._arguments()]
+
+
+def _check_arguments(function: Any, order: int, has_params: bool) -> None:
+    if not callable(function):
+        raise ValueError(f"H_{order} must be a function, got {function!r}")
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # built-in functions have none
+        return
+    try:
+        signature.bind(*range(order + has_params))
+    except TypeError:
+        raise ValueError(
+            f"H_{order} must take {order} frequencies{' and the params' * has_params}, "
+            f"but its arguments are {signature}"
+        ) from None

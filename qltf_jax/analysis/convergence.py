@@ -1,0 +1,140 @@
+"""Up to which amplitude the series describes the system."""
+
+from typing import Any
+
+import numpy as np
+
+from qltf_jax.analysis.jobs import check_order, check_system, recursion_cost
+from qltf_jax.analysis.lines import respond
+from qltf_jax.errors import TooLarge, warn
+from qltf_jax.frequencies.layout import Layout, lay_out
+from qltf_jax.inputs.base import Periodic
+from qltf_jax.results.growth import divergence, radius
+from qltf_jax.results.lines import Spectrum
+from qltf_jax.results.response import Response
+from qltf_jax.systems.base import System
+from qltf_jax.systems.expansion import Expansion, OperatingPoint
+from qltf_jax.tree import known
+
+_ORDERS = (3, 5, 7, 9, 12, 16, 22, 30, 40)
+_ENOUGH_ORDERS = 16
+_BUDGET = 1e7  # multiplications per product; the next of `_ORDERS` may take several times this
+_CLEARLY_INSIDE = 4.0  # low orders can overrate the radius, but not by this much
+
+
+class _Kinks(System):
+    """A system whose outputs are how far another one has moved towards each of its kinks."""
+
+    _children = ("_system",)
+    _system: System
+
+    def __init__(self, system: System) -> None:
+        self._set(_system=system, _params={}, dt=system.dt)
+
+    def _expand(self) -> tuple[Expansion, OperatingPoint]:
+        model, point = self._system._expand()
+        rest = np.zeros(len(model.to_kinks))
+        return model._replace(to_outputs=model.to_kinks), point._replace(output=rest)
+
+
+def _kink_radius(system: System, input: Periodic) -> float:
+    """The factor on the input at which the linear response first reaches a kink."""
+    layout = lay_out(input.omega, 1, system.dt)
+    response = respond(_Kinks(system), layout, input.amplitude, 1.0, "recursion", quiet=True)[0]
+    omega, amplitude = np.asarray(response._omega), response._amplitudes(np.asarray(response._Y))
+    gaps = np.diff(np.r_[0, omega])
+    span = 2 * np.pi / (gaps[gaps > 0].min() if gaps.any() else 1)
+    # Seeded random times sample a signal fairly, whether it is periodic or not.
+    t = np.random.default_rng(0).uniform(0, 100 * span, int(np.clip(3e7 / len(omega), 500, 20_000)))
+    swing = -Spectrum(omega, amplitude).waveform(t).min()
+    return 1 / swing if swing > 0 else np.inf
+
+
+def _affordable(system: System, input: Periodic) -> Layout:
+    """The layout of the highest order that costs little."""
+    if not system._has_expansion:
+        return lay_out(input.omega, system._last_order(), system.dt)
+    layout = lay_out(input.omega, 2, system.dt)
+    for order in _ORDERS:
+        try:
+            higher = lay_out(input.omega, order, system.dt)
+            cost = recursion_cost(higher.sets) * system._product_count() / 2
+        except TooLarge:
+            break
+        layout = higher
+        if cost > (_BUDGET if order >= 7 else 30 * _BUDGET):
+            break
+    return layout
+
+
+def _growth_radius(system: System, input: Periodic, layout: Layout, quiet: bool) -> float:
+    # At unit amplitude the orders are G_n U_n with U_n moderate, so they stay in range.
+    size = np.linalg.norm(input.amplitude)
+    if size == 0:
+        return np.inf
+    response = respond(
+        system, layout, input.amplitude / size, 1.0, precision="standard", quiet=True
+    )[0]
+    found = radius(response._sizes()) / size
+    if not quiet and response.order < 7 and np.isfinite(found):
+        warn(f"the radius is rough: it rests on orders up to {response.order} only")
+    return float(found)
+
+
+def convergence_radius(system: System, input: Any, *, order: int | None = None) -> float:
+    """Estimate the factor on `input` at which the Volterra series stops converging.
+
+    The estimate comes from the growth of the orders' outputs. It is infinite for a series that
+    ends. Where the model has a kink away from the operating point, it is at most the factor at
+    which the linear response reaches that kink.
+
+    Parameters
+    ----------
+    system : Duffing, Equation, StateSpace, Kernels or GFRFs
+    input : Multitone, Sampled or BandLimited
+    order : int, optional
+        The highest order to use; by default up to 40, as far as that is cheap.
+    """
+    if not isinstance(input, Periodic):
+        raise ValueError(
+            f"input must be a Multitone, Sampled or BandLimited, got {type(input).__name__}"
+        )
+    seen = known((check_system(system), input))
+    if seen is None:
+        raise ValueError("convergence_radius needs known values: call it outside jit and vmap")
+    system, input = seen
+    input._check_system(system.dt)
+    # A first look raises what `qltf` would, and warns of an unstable system.
+    first = respond(system, lay_out(input.omega, 1, system.dt), input.amplitude, 1.0)[0]
+    if system._series_ends:
+        return np.inf
+    if order is None:
+        layout = _affordable(system, input)
+    else:
+        layout = lay_out(input.omega, check_order(order), system.dt)
+    found = _growth_radius(system, input, layout, quiet=False)
+    return min(found, _kink_radius(system, input)) if first._has_kinks else found
+
+
+def doubt(system: System, input: Periodic, response: Response) -> str | None:
+    """Why the sum of `response` is not the output of `system`; None if it is."""
+    if system._series_ends or (seen := known((system, input))) is None:
+        return None
+    system, input = seen
+    if response._has_kinks and (reach := _kink_radius(system, input)) <= 1:
+        return (
+            f"the response reaches a kink of the model (abs, max, a comparison) at about {reach:.2g} "
+            "of this input, and the series knows only one side of it; use steady_state"
+        )
+    found = radius(response._sizes())
+    clear = response.order >= 3 and _CLEARLY_INSIDE < found < np.inf
+    if not clear and response.order < _ENOUGH_ORDERS:
+        try:
+            layout = _affordable(system, input)
+            if len(layout.counts) > response.order:
+                found = _growth_radius(system, input, layout, quiet=True)
+        except TooLarge:
+            pass  # the orders at hand have to do
+        except ValueError as error:
+            return f"the series does not exist beyond the orders computed: {error}"
+    return divergence(found)

@@ -1,0 +1,63 @@
+"""`gfrf`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qltf_jax import checks
+from qltf_jax.analysis import verdicts
+from qltf_jax.analysis.jobs import check_system
+from qltf_jax.engine.evaluate import kernels
+from qltf_jax.engine.probing import on_points
+from qltf_jax.systems.base import System
+from qltf_jax.tree import known
+
+
+@jax.jit
+def _run(system: System, omegas: tuple[Array, ...]) -> Any:
+    kernel, point, linear = kernels(system)
+    value, on_pole = on_points(*kernel(len(omegas)), omegas)
+    for fault in point.faults.values():
+        on_pole |= fault
+    value = jnp.where(on_pole, complex(jnp.nan, jnp.nan), value)
+    return jnp.moveaxis(value, 0, -1).reshape(on_pole.shape + point.output.shape), point, linear
+
+
+def gfrf(system: System, *omegas: Any) -> Array:
+    """The symmetric generalised frequency response function H_n(w1, ..., wn), (6).
+
+    Parameters
+    ----------
+    system : Duffing, Equation, StateSpace, Kernels or GFRFs
+    *omegas : numbers or arrays
+        n frequencies in rad/s, of either sign. They broadcast, and may be traced. For a grid,
+        pass open axes (``w[:, None], w``): that is much faster than a full mesh.
+
+    Returns
+    -------
+    Array
+        Complex, in the broadcast shape. Several outputs add a last axis.
+    """
+    if not omegas:
+        raise ValueError("gfrf needs at least one frequency: gfrf(system, w1, w2, ...)")
+    omegas = tuple(checks.numbers(f"frequency {i}", w) for i, w in enumerate(omegas, 1))
+    try:
+        shape = np.broadcast_shapes(*(w.shape for w in omegas))
+    except ValueError:
+        shapes = ", ".join(str(w.shape) for w in omegas)
+        raise ValueError(f"the frequencies' shapes do not broadcast: {shapes}") from None
+    value, point, linear = _run(check_system(system), omegas)
+    if (faults := known(point.faults)) is not None:
+        verdicts.raise_faults(faults)
+    if (seen := known((value, omegas))) is not None and np.isnan(seen[0].sum()):
+        place = tuple(np.argwhere(~np.isfinite(seen[0]))[0][: len(shape)])
+        where = ", ".join(f"{np.broadcast_to(w, shape)[place]:.9g}" for w in seen[1])
+        raise ValueError(
+            f"H_{len(omegas)} is infinite at ({where}) rad/s: one of these frequencies, or a sum "
+            "of them, falls on a pole"
+        )
+    verdicts.warn_if_unstable(known(linear))
+    return value

@@ -1,0 +1,101 @@
+"""Check the arguments of an analysis, choose its method, and plan it once."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from qltf_jax import checks
+from qltf_jax.engine.evaluate import Job
+from qltf_jax.engine.quotient import Reporting
+from qltf_jax.errors import TooLarge
+from qltf_jax.frequencies.layout import Layout, LineSets
+from qltf_jax.frequencies.multisets import count_terms, multisets
+from qltf_jax.frequencies.plan import plan_lines
+from qltf_jax.frequencies.tiles import choose_width
+from qltf_jax.systems.base import System
+
+_HIGHEST_ORDER = 200  # G_n leaves the range of float64 before this
+_MOST_OPERATIONS = 1e13
+
+
+def check_system(system: Any) -> System:
+    if not isinstance(system, System):
+        raise ValueError(
+            "system must be a Duffing, Equation, StateSpace, Kernels or GFRFs, "
+            f"got {type(system).__name__}"
+        )
+    return system
+
+
+def check_order(order: Any) -> int:
+    order = checks.whole("order", order)
+    if order > _HIGHEST_ORDER:
+        raise TooLarge("too high an order", order, _HIGHEST_ORDER, "Lower the order.")
+    return order
+
+
+@lru_cache(maxsize=64)
+def recursion_cost(sets: LineSets) -> float:
+    """Complex multiplications for one product of two signals, over all orders."""
+    return choose_width(sets)[1]
+
+
+def _sum_cost(system: System, sets: LineSets) -> float:
+    own = system._kernel(1) is not None
+    cost = sum(
+        count_terms(sets, n) * (10 + (system._kernel_size(n) if own else 3.0**n))
+        for n in range(1, len(sets.counts) + 1)
+    )
+    if cost > _MOST_OPERATIONS:
+        remedy = "Lower the order, or use fewer tones."
+        raise TooLarge("too many operations in the n-fold sum", cost, _MOST_OPERATIONS, remedy)
+    return cost
+
+
+def choose_method(system: System, sets: LineSets, method: str) -> str:
+    """`method` if it can do the work; for "auto", the cheaper one."""
+    checks.one_of("method", method, ("auto", "recursion", "sum"))
+    if method == "recursion" and not system._has_expansion:
+        raise ValueError(
+            f'a {type(system).__name__} system has no equation to recurse on: use method="sum"'
+        )
+    if method == "sum" or not system._has_expansion:
+        for n in range(1, len(sets.counts) + 1):
+            system._kernel(n)  # raises for an order that the system lacks
+        _sum_cost(system, sets)
+        return "sum"
+    if method == "recursion":
+        return method
+    try:
+        # The sum compiles once per order, which costs as much as many operations.
+        by_sum = _sum_cost(system, sets) + 1e7 * len(sets.counts)
+    except TooLarge:
+        return "recursion"
+    try:
+        products = system._product_count()
+        by_recursion = 3 * products * recursion_cost(sets) + products**2 * sum(sets.counts)
+    except TooLarge:
+        by_recursion = math.inf
+    return "sum" if by_sum < by_recursion else "recursion"
+
+
+@lru_cache(maxsize=16)
+def make_job(layout: Layout, method: str, finest: bool = False, stages: int = 1) -> Job:
+    """The job for `layout`, with its arrays on the default device."""
+    sets, orders = layout.sets, np.arange(1, len(layout.counts) + 1, dtype=np.int32)
+    plan = plan_lines(sets, finest, stages) if method == "recursion" else None
+    job = Job(
+        omega=layout.omega[:, None],
+        tone_line=layout.tone_line,
+        indices=plan.indices if plan else tuple(multisets(sets, n) for n in orders.tolist()),
+        reporting=Reporting(
+            orders.repeat(layout.counts), layout.real, layout.target, layout.weight
+        ),
+        plan=plan,
+        counts=sets.counts,
+    )
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(job)

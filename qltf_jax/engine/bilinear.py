@@ -1,0 +1,96 @@
+"""The recursion's one expensive step: ``product[k] = sum of left[i] * right[j]`` over a table.
+
+It is a JAX primitive, for two reasons. Its transposes are the same sum with the table's columns
+exchanged, so a gradient costs two more sums and keeps no pairs in memory. And its loops can stop
+where the table does, which reverse mode cannot otherwise differentiate.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from qltf_jax.engine.arrays import conjugate_where, take
+from qltf_jax.frequencies.pairs import PairTable
+
+Parts = tuple[int, int, int]
+
+_pair_sum = Primitive("pair_sum")
+
+
+def pair_sum(table: PairTable, position: Array, left: Array, right: Array) -> Array:
+    """The sums of the order at `position` in `table`; arrays are (rows, ...), elementwise."""
+    flat = (x.reshape(len(x), -1) for x in (left, right))
+    return _pair_sum.bind(*flat, position, table=table, parts=(0, 1, 2)).reshape(
+        -1, *left.shape[1:]
+    )
+
+
+def _row(array: Any, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def _evaluate(a: Array, b: Array, position: Array, *, table: PairTable, parts: Parts) -> Array:
+    rows, length = table.rows[parts[0]], a.shape[1]
+    # A CPU wants a step that stays in cache; an accelerator wants few, large ones.
+    elements = 8192 if jax.default_backend() == "cpu" else 2**20
+    group = max(1, min(elements // length, 512 if elements == 8192 else rows, -(-rows // 4)))
+    schedule = table.schedule(parts, group)
+    first, second, bounds, place = map(jnp.asarray, schedule)
+
+    def factor(store: Array, codes: Array) -> Array:
+        return conjugate_where((codes & 1)[:, None], take(store, codes >> 1))
+
+    def step(index: Array, total: Array) -> Array:
+        for i, j in zip(_row(first, index), _row(second, index), strict=True):
+            total += factor(a, i) * factor(b, j)
+        return total
+
+    def one_group(steps: Array) -> Array:
+        return lax.fori_loop(steps[0], steps[1], step, jnp.zeros((group, length), a.dtype))
+
+    groups = lax.map(one_group, _row(bounds, position))
+    return take(groups.reshape(-1, length), _row(place, position))
+
+
+def _shape(a: Any, b: Any, position: Any, *, table: PairTable, parts: Parts) -> Any:
+    return jax.core.ShapedArray((table.rows[parts[0]], a.shape[1]), a.dtype)
+
+
+def _transpose(
+    cotangent: Any, a: Any, b: Any, position: Array, *, table: PairTable, parts: Parts
+) -> tuple[Any, Any, None]:
+    made, first, second = parts
+    back = partial(_pair_sum.bind, ad.instantiate_zeros(cotangent), table=table)
+    if ad.is_undefined_primal(a):
+        return back(b, position, parts=(first, made, second)), None, None
+    return None, back(a, position, parts=(second, made, first)), None
+
+
+def _batch(args: Any, axes: Any, **params: Any) -> tuple[Array, int]:
+    """The batch joins the elementwise axis, so a batch runs on vector instructions."""
+    size = next(x.shape[axis] for x, axis in zip(args, axes, strict=True) if axis is not None)
+
+    def widen(x: Array, axis: int | None) -> Array:
+        x = jnp.stack([x], 1).repeat(size, 1) if axis is None else jnp.moveaxis(x, axis, 1)
+        return x.reshape(len(x), -1)
+
+    total = _pair_sum.bind(widen(args[0], axes[0]), widen(args[1], axes[1]), args[2], **params)
+    return total.reshape(len(total), size, -1), 1
+
+
+_pair_sum.def_impl(_evaluate)
+_pair_sum.def_abstract_eval(_shape)
+mlir.register_lowering(_pair_sum, mlir.lower_fun(_evaluate, multiple_results=False))
+ad.defjvp(
+    _pair_sum,
+    lambda da, a, b, position, **params: _pair_sum.bind(da, b, position, **params),
+    lambda db, a, b, position, **params: _pair_sum.bind(a, db, position, **params),
+    None,
+)
+ad.primitive_transposes[_pair_sum] = _transpose
+batching.primitive_batchers[_pair_sum] = _batch

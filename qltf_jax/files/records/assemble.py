@@ -1,5 +1,6 @@
 """From a file's contents to a record: choose channels, check samples, settle the step."""
 
+import re
 from collections import Counter
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from qltf_jax.files.records.labels import seconds_in, time_unit_of
 from qltf_jax.files.records.record import Record
 from qltf_jax.files.records.uniform import uniform_step
 
+_DAY_NUMBERS = ((32_874, 73_051), (726_834, 767_011))  # 1990 to 2100 in Excel and in MATLAB
 _OVERLOAD = (9.89e37, 9.92e37)  # SCPI instruments write 9.9E37 for overload, 9.91E37 for no value
 
 
@@ -77,7 +79,7 @@ def _check_samples(channel: Channel, contents: Contents, remedy: str) -> None:
 
 
 def _time_unit(channel: Channel, contents: Contents) -> str | None:
-    name = channel.name.partition("#")[0]
+    name = re.sub(r"#\d+$|^.*\.(?=t$|time$)", "", channel.name)  # a twin, or a struct's field
     if channel.unit:
         name = name.removesuffix(f"({channel.unit})").removesuffix(f"[{channel.unit}]").strip()
     return time_unit_of(name, channel.unit, first=channel is contents.channels[0])
@@ -130,6 +132,11 @@ def _column_step(clock: Channel, contents: Contents, options: Options) -> float:
                 )
             if stated.unit:
                 return step.value
+        if any(low < clock.values[0] < high for low, high in _DAY_NUMBERS):
+            raise ValueError(
+                f"{clock.name!r} has no unit and starts at {clock.values[0]:g}, which may be a "
+                "date counted in days; pass time_unit='day' or time_unit='s'"
+            )
     return _in_seconds(clock.name, step, options)
 
 

@@ -7,8 +7,14 @@ from functools import cache
 
 SPACES = r"\s+"
 _SEPARATORS = ("\t", ";", "|", ",")
-_LOOKALIKES = str.maketrans("−–‐Dd", "---ee", "\u200b\u200e\u200f\ufeff")
-_NO_VALUE = re.compile(r"|[-+]?(?:nan|inf(?:inity)?|∞)|n/?a|null|none|#\S*|-+", re.IGNORECASE)
+_LOOKALIKES = str.maketrans("−–‐Dd", "---ee", "\u200b\u200e\u200f\ufeff") | {
+    ord(c) + 0xFEE0: ord(c)
+    for c in "0123456789+-.,"  # full-width forms
+}
+_NO_VALUE = re.compile(
+    r"|[-+]?(?:nan|inf(?:inity)?|∞)|n/?a|null|none|overload|overflow|#[A-Z/0#]+[!?]?|-+",
+    re.IGNORECASE,
+)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -53,6 +59,9 @@ class Notation:
             return None
         return float(re.sub(rf"[^-+\deE{self.decimal}]", "", cell).replace(",", "."))
 
+    def is_number(self, cell: str) -> bool:
+        return self.number(cell) is not None
+
     def other_mark(self) -> "Notation":
         return Notation(self.separator, "," if self.decimal == "." else ".")
 
@@ -65,20 +74,36 @@ def detect_notation(lines: dict[int, str], decimal: str | None) -> Notation:
 
     def digits(notation: Notation) -> int:
         cells = [cell for line in late for cell in notation.split(line)]
-        return sum(sum(map(str.isdigit, c)) for c in cells if notation.number(c) is not None)
+        return sum(sum(map(str.isdigit, c)) for c in cells if notation.is_number(c))
 
     def best(separators: tuple[str, ...]) -> Notation:
         notations = (Notation(s, mark, bool(decimal)) for s in separators for mark in marks)
         return max(notations, key=digits)
 
     notation, spaced = best(_SEPARATORS), best((SPACES,))
-    if digits(spaced) > digits(notation):
-        words = [word for line in late for word in spaced.split(line)]
-        if not digits(notation) or all(spaced.number(word) is not None for word in words):
-            notation = spaced
+    found = digits(notation)
+    if digits(spaced) > found and (not found or _is_spaced(spaced, notation, late)):
+        notation = spaced
+    single = Notation("\t", ",", bool(decimal))
+    if notation.separator == "," and "," in marks:
+        whole = [line for line in late if "," in line and single.is_number(line)]
+        notation = single if 2 * len(whole) > len(late) else notation
     if _is_one_column(notation, late):
         notation = _one_column_or_two(notation, lines, decimal)
     return notation if decimal else settle_decimal(notation, lines)
+
+
+def _is_spaced(spaced: Notation, rival: Notation, lines: list[str]) -> bool:
+    """Whether spaces separate the cells, and do not merely stand inside labels like ``run 1``."""
+    words = [word for line in lines for word in spaced.split(line)]
+    commas = [word for word in words if "," in word]
+    if commas and all(map(spaced.is_number, commas)) and not re.search(r"[\t;|]", lines[-1]):
+        return True
+    cells = [cell.split() for line in lines for cell in rival.split(line)]
+    runs = [cell for cell in cells if len(cell) > 1 and all(map(spaced.is_number, cell))]
+    return 2 * len(runs) > len(lines) or (
+        rival.separator == "," and sum(map(spaced.is_number, words)) >= 0.8 * len(words)
+    )
 
 
 def _is_one_column(notation: Notation, lines: list[str]) -> bool:
@@ -87,7 +112,7 @@ def _is_one_column(notation: Notation, lines: list[str]) -> bool:
 
 def _one_column_or_two(one: Notation, lines: dict[int, str], decimal: str | None) -> Notation:
     """``1,5`` on every line is one number or two, and so is ``1 500``."""
-    data = {n: line.strip() for n, line in lines.items() if one.number(line) is not None}
+    data = {n: line.strip() for n, line in lines.items() if one.is_number(line)}
     above = [line for n, line in lines.items() if n < min(data, default=0) and line.strip()]
     if data and all(" " in line for line in data.values()):
         return Notation(SPACES, one.decimal, one.certain)
@@ -95,7 +120,8 @@ def _one_column_or_two(one: Notation, lines: dict[int, str], decimal: str | None
     if not with_comma or decimal == ",":
         return one
     two = Notation(",", ".", bool(decimal))
-    if decimal or (above and len(two.split(above[-1])) == 2):
+    names = two.split(above[-1]) if above else []
+    if decimal or (len(names) == 2 and not two.is_number(names[0])):
         leading_zero = any(re.search(r",0\d", line) for line in with_comma.values())
         if decimal or not (leading_zero and ", " in above[-1]):
             return two
@@ -116,7 +142,7 @@ def settle_decimal(notation: Notation, lines: dict[int, str]) -> Notation:
             for n, line in lines.items()
             if candidate.decimal in line
             for cell in candidate.split(line)
-            if candidate.decimal in cell and candidate.number(cell) is not None
+            if candidate.decimal in cell and candidate.is_number(cell)
         ]
         if not marked:
             continue

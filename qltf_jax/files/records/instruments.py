@@ -39,12 +39,13 @@ def _labview(rows: dict[int, list[str]], notation: Notation) -> Layout | None:
 
 def _rigol(rows: dict[int, list[str]], notation: Notation) -> Layout | None:
     """A counter in the first column; the line of units ends with the start and the step."""
-    header = next((n for n, row in rows.items() if row[-2:] == ["Start", "Increment"]), None)
+    ends = {n: " ".join(row[-2:]).lower() for n, row in rows.items()}
+    header = next((n for n, end in ends.items() if end == "start increment"), None)
     below = [n for n, row in rows.items() if header and n > header and row]
     if header is None or not below or len(rows[below[0]]) != len(rows[header]):
         return None
     names, units = rows[header], rows[below[0]]
-    if notation.number(units[0]) is not None:
+    if notation.is_number(units[0]):
         return None
     step = _step(units[-1], below[0], notation)
     return Layout(below[0] + 1, names[:-2], ["", *units[1:-2]], counter=step)

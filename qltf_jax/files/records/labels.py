@@ -15,6 +15,7 @@ _SECONDS = {
         1e-12: "ps psec picosecond picoseconds",
         60.0: "min minute minutes",
         3600.0: "h hr hour hours",
+        86400.0: "day days",
     }.items()
     for spelling in spellings.split()
 }
@@ -56,7 +57,7 @@ def is_unit(text: str) -> bool:
 
 def split_unit(heading: str) -> tuple[str, str]:
     """Split ``Force (N)`` or ``Force [N]``. The brackets of ``y(t)`` and ``y[2]`` hold no unit."""
-    if match := _BRACKETED.fullmatch(heading):
+    if match := _BRACKETED.fullmatch(heading.translate(str.maketrans("（）［］", "()[]"))):
         name, unit = match[1], (match[2] or match[3] or "").strip()
         if name and not re.fullmatch(r"[\d, ]*|[tkn](?:\s*[-+]\s*\d+)?", unit):
             return name, unit
@@ -72,7 +73,8 @@ def time_unit_of(name: str, unit: str, first: bool) -> str | None:
         return None if temperature else unit or suffix
     if first and not unit and len(name) > 2 and seconds_in(name) and name.lower() != "min":
         return name
-    return unit if first and seconds_in(unit) else None
+    abscissa = first or name.lower() in ("x", "x-axis")
+    return unit if abscissa and seconds_in(unit) else None
 
 
 def stated_step(heading: str, value: float, unit: str = "") -> Step | None:

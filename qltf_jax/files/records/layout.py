@@ -11,6 +11,9 @@ from qltf_jax.files.records.labels import is_unit, plain, seconds_in, split_unit
 COMMENT = re.compile(r"^[ \t]*(?:[#%]|//)(?: |[A-Za-z][a-z]|$).*", re.MULTILINE)
 _RULE = re.compile(r'[-=_*+|:,;#"\s]*')
 _SETTING = re.compile(r"([^\W\d][\w ()\[\]/]*?)\s*[:=,;\t ]\s*([\d.][\d.,]*(?:[eE][-+]?\d+)?)(.*)")
+_GARBLED = re.compile(r"[-+]?[.,]*\d[\d.,]*(?:[eE][-+]?\d*)?")
+_MOSTLY_DIGITS = re.compile(r"(?=[^\w']*\d)(?=(?:\D*\d){3})[\W\deE]*(?:[^\W\deE][\W\deE]*)?")
+_DATE = re.compile(r"\d+([-/.:])\d\d?\1\d+\b")
 _TIME_UNIT = re.compile(r"(?:horizontal|time|x)[ _]?units?\W+(\w+)\W*", re.IGNORECASE)
 _NAME_THE_HEADER = "pass header= with the number of the line of names, or header=0 if there is none"
 
@@ -40,7 +43,7 @@ def find_layout(lines: dict[int, str], notation: Notation, header: int | None) -
         if n > (header or 0) and not _RULE.fullmatch(line) and not COMMENT.match(line)
     }
     numeric, width = _numeric_columns(list(rows.values()), notation)
-    first = _first_row(rows, numeric, width, notation, names_above=header is None)
+    first = _first_row(rows, numeric, width, notation, named=bool(header))
     above = {n: line for n, line in lines.items() if n < first and not _RULE.fullmatch(line)}
     layout = Layout(first)
     if header is None:
@@ -60,58 +63,75 @@ def find_layout(lines: dict[int, str], notation: Notation, header: int | None) -
 def _numeric_columns(rows: list[list[str]], notation: Notation) -> tuple[frozenset[int], int]:
     """Which columns hold numbers, and how many columns there are, by the usual late row."""
     shapes = [
-        (frozenset(k for k, cell in enumerate(row) if notation.number(cell) is not None), len(row))
+        (frozenset(k for k, cell in enumerate(row) if notation.is_number(cell)), len(row))
         for row in rows[-90:]
     ]
-    shapes = [shape for shape in shapes if shape[0]]
+    while shapes and not shapes[-1][0]:
+        shapes.pop()
     if not shapes:
         raise ValueError(
             "it has no rows of numbers in its first lines; a table separated by commas, "
             "semicolons, tabs, bars or spaces was expected"
         )
-    votes = Counter(shapes[len(shapes) // 3 :])
-    numeric, _ = max(votes, key=lambda shape: (votes[shape], len(shape[0])))
+    names = max((k for k, shape in enumerate(shapes) if not shape[0] and shape[1] > 1), default=0)
+    shapes = [shape for shape in shapes[names:] if shape[0]]
+    votes, overall = Counter(shapes[len(shapes) // 3 :]), Counter(shapes)
+    numeric, _ = max(votes, key=lambda shape: (votes[shape], overall[shape], len(shape[0])))
     return numeric, min(width for columns, width in votes if columns == numeric)
 
 
 def _first_row(
-    rows: dict[int, list[str]],
-    numeric: frozenset[int],
-    width: int,
-    notation: Notation,
-    names_above: bool,
+    rows: dict[int, list[str]], numeric: frozenset[int], width: int, notation: Notation, named: bool
 ) -> int:
-    """The first line of data. A damaged row counts, so that it is reported and not skipped."""
+    """The first line of data. A damaged row counts, so that it is reported and not skipped.
 
-    def is_number(cell: str) -> bool:
-        return notation.number(cell) is not None
-
-    def is_complete(row: list[str]) -> bool:
-        return len(row) >= width and all(is_number(row[k]) for k in numeric)
-
-    numbers = list(rows)
-    k = next(k for k, n in enumerate(numbers) if is_complete(rows[n]))
+    If `named`, the line of names is known to stand above all `rows`.
+    """
+    numbers, cells = list(rows), list(rows.values())
+    k = next(
+        k
+        for k, row in enumerate(cells)
+        if len(row) >= width and all(notation.is_number(row[j]) for j in numeric)
+    )
+    model = cells[k]
     while k > 0:
-        row = rows[numbers[k - 1]]
-        cells = [row[j] for j in numeric if j < len(row)]
-        if not all(is_number(c) or is_no_value(c) or _is_garbled(c) for c in cells):
-            previous = rows[numbers[k - 2]] if k > 1 else []
-            under_names = len(previous) == width and not any(map(is_number, previous))
-            values = [c for c in cells if is_number(c)]
-            if not values or len(row) != width or (_are_units(row) and set(values) == {"1"}):
-                break
-            if names_above and not under_names and _are_channel_numbers(values):
-                break
-            if stated_step(row[0], 1.0) or row[0].endswith((":", "=")):
-                break
-        elif not any(cells):
+        above = cells[k - 2] if k > 1 else []
+        under_names = named or (len(above) == width and not any(map(notation.is_number, above)))
+        if not _is_damaged_row(cells[k - 1], model, under_names, notation):
             break
         k -= 1
     return numbers[k]
 
 
-def _is_garbled(cell: str) -> bool:
-    return bool(re.fullmatch(r"[-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d*)?", cell))
+def _is_damaged_row(
+    row: list[str], model: list[str], under_names: bool, notation: Notation
+) -> bool:
+    """Whether `row`, just above the sound row `model`, is data and no part of the header."""
+    pairs = list(zip(row, model, strict=False))
+    samples = [cell for cell, sound in pairs if notation.is_number(sound)]
+    if not row or stated_step(row[0], 1.0) or row[0].endswith((":", "=")):
+        return False
+    labels = [c for c, sound in pairs if not notation.is_number(sound) and _alike(c, sound)]
+    dated = any(re.search(r"\d", label) for label in labels)
+    if labels and (under_names or dated) and not _are_units(samples):
+        return True
+    if any(samples) and all(_GARBLED.fullmatch(c) or is_no_value(c) for c in samples):
+        return not _are_units(row) or any(map(notation.is_number, samples))
+    text = " ".join(row)
+    if _MOSTLY_DIGITS.fullmatch(text) and not _DATE.match(text) and not _are_channel_numbers(row):
+        return True
+    if len(row) != len(model):
+        return False
+    if values := [cell for cell in samples if notation.is_number(cell)]:
+        dimensionless = _are_units(row) and set(values) == {"1"}
+        return not dimensionless and (under_names or not _are_channel_numbers(values))
+    remark = any(re.search("[:=]", cell) for cell in row)
+    return under_names and not remark and any(re.search(r"\d[.,]\d", cell) for cell in samples)
+
+
+def _alike(cell: str, other: str) -> bool:
+    """Whether two cells of text differ only in digits, as two timestamps do."""
+    return bool(cell) and re.sub(r"\d+", "0", cell) == re.sub(r"\d+", "0", other)
 
 
 def _are_channel_numbers(cells: list[str]) -> bool:
@@ -170,12 +190,12 @@ def _header_line(above: dict[int, str], width: int, notation: Notation) -> int:
         if not (remark or COMMENT.match(above[n])):
             if len(cells) > 1:
                 return n
-            _refuse_other_separator(above[n], n, width)
+            _refuse_other_separator(cells[0], n, width)
     return 0
 
 
 def _refuse_other_separator(line: str, n: int, width: int) -> None:
-    if any(len(line.split(mark)) == width for mark in ",;\t"):
+    if width > 1 and any(len(line.split(mark)) == width for mark in ",;\t"):
         raise ValueError(
             f"line {n}: the names are not separated as the {width} columns below them are; "
             "repair the line, or pass header=0 to read without names"

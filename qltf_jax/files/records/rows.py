@@ -73,19 +73,23 @@ def _parse(source: Any, notation: Notation, width: int, skip: int = 0) -> Any:
 
 
 def _clean_table(source: Source, notation: Notation, first: int, width: int) -> Any:
-    """The table if it is only numbers, read from the disk directly: pandas is fastest that way."""
+    """The table if it needs no cleaning, read from the disk directly: pandas is fastest so."""
     above = [line for n, line in source.top.items() if n < first]
     if not source.is_plain() or _open_quote(above, notation):
         return None
     table = _parse(source.path.absolute(), notation, width, skip=first - 1)
-    if table is None or any(dtype.kind not in "iuf" for dtype in table.dtypes):
+    if table is None:
         return None
+    numeric = [column for column in table if table[column].dtype.kind in "iuf"]
     blank = np.ones(len(table), dtype=bool)
-    for column in table:
-        blank &= np.isnan(table[column].to_numpy())
-        if not blank.any():
-            return table
-    last = len(blank) - int(blank[::-1].argmin())
+    for column in numeric:
+        if blank.any():
+            blank &= np.isnan(table[column].to_numpy())
+    last = len(blank) - int(blank[::-1].argmin()) if len(blank) else 0
+    if len(numeric) < table.shape[1]:  # text may be a comment, a footer or an open quote
+        unusual = blank[:last].any() or table.iloc[last:].notna().any(axis=None)
+        if unusual or source.encoding != "utf-8" or source.holds(b'"#%', first):
+            return None
     return table[~blank] if blank[:last].any() else table.iloc[:last]
 
 
@@ -115,10 +119,28 @@ def _without_footer(text: str, notation: Notation) -> str:
         cells = notation.split(text[cut + 1 :])
         words = cells if notation.separator == SPACES else " ".join(cells).split()
         single = notation.separator == SPACES or len(cells) == 1
-        prose = single and len(words) > 1 and re.match(r"[\W_]*[^\W\d]", words[0])
+        prose = single and len(words) > 1 and bool(re.match(r"[\W_]*[^\W\d]", words[0]))
         if prose and notation.separator == SPACES:
             prose = not is_no_value(words[0]) and notation.number(words[1]) is None
         if cells and not prose and not re.fullmatch(r"(?i)\W*(end|eof)\W*|[-=*_]{3,}", cells[0]):
             break
         text = text[:cut]
     return text
+
+
+def clock_seconds(column: Any) -> np.ndarray:
+    """Seconds from the first of a column of timestamps; NaN where a cell is not one.
+
+    A time of day may pass midnight. A date that is not ISO 8601 may be read in two ways, so it
+    must stay the same throughout.
+    """
+    pandas = optional("pandas", "files")
+    texts = column.astype(str).str.strip().str.replace(",", ".")
+    if re.match(r"\d{4}-", str(texts.iloc[0])):
+        times = pandas.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
+        return (times - times.iloc[0]).dt.total_seconds().to_numpy()
+    parts = texts.str.extract(r"^(.*\s|)(\d\d?):(\d\d):(\d\d(?:\.\d+)?)$")
+    seconds = parts[[1, 2, 3]].astype(float).to_numpy() @ [3600, 60, 1]
+    seconds[(parts[0] != parts[0].iloc[0]).to_numpy(dtype=bool)] = np.nan
+    seconds -= seconds[0]
+    return np.round(seconds + 86400 * np.cumsum(np.diff(seconds, prepend=0) < -43200), 9)

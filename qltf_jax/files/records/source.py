@@ -51,11 +51,16 @@ class Source:
         """Whether a parser of UTF-8 sees the same lines and numbers in the file's own bytes."""
         if self.encoding not in ("utf-8", "cp1252") or re.search(rb"\r(?!\n|$)", self._start):
             return False
+        return not self.holds(b"\0", 1)
+
+    def holds(self, marks: bytes, line: int) -> bool:
+        """Whether any of these bytes occurs from the start of a line on."""
+        start = sum(len(above) + 1 for above in self._start.split(b"\n", line - 1)[:-1])
         with (
             self.path.open("rb") as file,
             mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as m,
         ):
-            return m.find(b"\0") < 0
+            return any(m.find(bytes([mark]), start) >= 0 for mark in marks)
 
     def _decode(self, data: bytes) -> str:
         text = data.decode(self.encoding, errors="replace").lstrip("\ufeff")

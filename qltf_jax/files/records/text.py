@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qltf_jax.errors import optional, warn
+from qltf_jax.errors import warn
 from qltf_jax.files.records.cells import (
     SPACES,
     Notation,
@@ -17,13 +17,12 @@ from qltf_jax.files.records.cells import (
 )
 from qltf_jax.files.records.contents import Channel, Contents, Options, Step, listed
 from qltf_jax.files.records.instruments import instrument_layout
-from qltf_jax.files.records.labels import split_unit, time_unit_of
+from qltf_jax.files.records.labels import is_unit, seconds_in, split_unit, time_unit_of
 from qltf_jax.files.records.layout import Layout, find_layout
-from qltf_jax.files.records.rows import read_rows
+from qltf_jax.files.records.rows import clock_seconds, read_rows
 from qltf_jax.files.records.source import Source
 from qltf_jax.files.records.uniform import uniform_step
 
-_CLOCK = re.compile(r"(?:\d{4}-\d\d-\d\d[T ])?\d\d?:\d\d:\d\d(?:[.,]\d+)?(?:Z|[-+]\d\d:?\d\d)?")
 _FRACTION = re.compile(r"[.,]\d")
 _SUMMARY = re.compile(r"(?:grand |sub)?total|sum|summe|mean|average", re.IGNORECASE)
 
@@ -53,8 +52,12 @@ def read_text(path: Path, options: Options) -> Contents:
         _apply_counter(contents, layout.counter, options)
     if source.guessed:
         _warn_of_code_page(layout)
-    if lines[-1] - lines[0] >= len(lines):
-        _warn_of_blank_rows(contents, np.asarray(lines), source, options)
+    if layout.names and not source.top.get(layout.first_row - 1, "x").strip(' ",;|\t'):
+        lines_seen = lines.insert(0, layout.first_row - 2)  # the first sample may be the lost one
+    else:
+        lines_seen = lines
+    if lines_seen[-1] - lines_seen[0] >= len(lines_seen):
+        _warn_of_blank_rows(contents, np.asarray(lines_seen), source, options)
     return contents
 
 
@@ -71,8 +74,13 @@ def _named(k: int, layout: Layout) -> Channel:
     """Column `k` with its name and unit, and no samples yet."""
     heading = layout.names[k] if k < len(layout.names) else ""
     name, unit = split_unit(heading)
-    if k < len(layout.units) and layout.units[k] and not (unit and layout.column_steps):
-        unit = re.sub(r"^[(\[](.*)[)\]]$", r"\1", layout.units[k]).strip()
+    below = re.sub(r"^[(\[](.*)[)\]]$", r"\1", "".join(layout.units[k : k + 1])).strip()
+    if seconds_in(unit) and seconds_in(below) not in (None, seconds_in(unit)):
+        unit = f"{unit} or {below}"
+    elif below not in ("", "-"):
+        if unit and not is_unit(unit):
+            name = heading
+        unit = unit if is_unit(unit) else below
     channel = Channel(name or f"data[{k}]", np.empty(0), "" if unit == "-" else unit, heading)
     channel.step = None if heading == "time (s)" else layout.column_steps.get(k)
     return channel
@@ -107,17 +115,25 @@ def _add_column(
         elif channel.heading:
             contents.left_out[channel.name] = "the column is empty"
         return
-    cells = column.to_numpy(dtype=object)
-    texts = [cell.strip() for cell in cells if isinstance(cell, str)]
+    cells = column.array
+    codes, distinct = column.factorize()
+    texts = [cell.strip() for cell in distinct.tolist() if isinstance(cell, str)]
     if texts and _SUMMARY.fullmatch(str(cells[-1]).strip(" :")):
         raise ValueError(f"{contents.place(len(cells) - 1)} is a summary, not a sample; remove it")
     is_time = _is_time(channel, options)
-    if texts and _CLOCK.fullmatch(texts[0]) and is_time:
-        channel.values, channel.unit = _clock_seconds(column), "s"
-    else:
-        channel.values = _spelled_numbers(cells, notation)
+    if is_time and any(":" in text for text in texts[:2]):
+        channel.values, channel.unit = clock_seconds(column), "s"
+        if np.isnan(channel.values).any():
+            k = int(np.isnan(channel.values).argmax())
+            channel.fault = (
+                f"{contents.place(k)}: {channel.name!r} holds {str(cells[k])[:40]!r}, which is not "
+                "a time; write times as 2024-03-01 13:05:00.25 or 13:05:00.25"
+            )
+        contents.channels.append(channel)
+        return
+    channel.values = _spelled_numbers([*distinct.tolist(), None], notation)[codes]
     missing = np.isnan(channel.values)
-    other_mark = any(notation.other_mark().number(text) is not None for text in texts[:100])
+    other_mark = any(notation.other_mark().is_number(text) for text in texts[:100])
     if missing.all() and not (is_time or other_mark):
         example = f"text such as {texts[0][:40]!r}" if texts else "no numbers"
         contents.left_out[channel.name] = f"the column holds {example}"
@@ -141,7 +157,7 @@ def _numbers(values: np.ndarray, channel: Channel, options: Options) -> np.ndarr
     return values.astype(float, copy=False)
 
 
-def _spelled_numbers(cells: np.ndarray, notation: Notation) -> np.ndarray:
+def _spelled_numbers(cells: list[Any], notation: Notation) -> np.ndarray:
     """Convert cell by cell what pandas left as text; NaN where a cell is no number."""
 
     def value(cell: Any) -> float | None:
@@ -152,25 +168,13 @@ def _spelled_numbers(cells: np.ndarray, notation: Notation) -> np.ndarray:
     return np.array([value(cell) for cell in cells], dtype=float)
 
 
-def _clock_seconds(column: Any) -> np.ndarray:
-    """Seconds from the first of ISO 8601 timestamps, or of times of day that may pass midnight."""
-    pandas = optional("pandas", "files")
-    texts = column.astype(str).str.strip().str.replace(",", ".")
-    if "-" in str(texts.iloc[0])[:5]:
-        times = pandas.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
-        return (times - times.iloc[0]).dt.total_seconds().to_numpy()
-    times = pandas.to_timedelta(texts, errors="coerce")
-    seconds = (times - times.iloc[0]).dt.total_seconds().to_numpy()
-    return np.round(seconds + 86400 * np.cumsum(np.diff(seconds, prepend=0) < -43200), 9)
-
-
 def _fault(place: str, name: str, cell: Any, notation: Notation) -> str:
     """Why a cell is no number; empty if it is merely missing, which a later check reports."""
     cell = cell.strip() if isinstance(cell, str) else ""
     if is_no_value(cell):
         return ""
     start = f"{place}: {name!r} holds {cell[:40]!r}, which is not a number"
-    if notation.other_mark().number(cell) is not None:
+    if notation.other_mark().is_number(cell):
         return (
             f"{start} with the decimal mark {notation.decimal!r} of the other rows; use one mark "
             "throughout, name it with decimal= if the other groups thousands"

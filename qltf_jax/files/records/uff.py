@@ -39,7 +39,9 @@ def read_uff(path: Path, options: Options) -> Contents:
         uff = pyuff.UFF(str(path))
         sets = [uff.read_sets(k) for k, kind in enumerate(uff.get_set_types()) if kind == 58]
     if not sets:
-        raise ValueError("it is a UFF file without a data set 58, so it holds no time record")
+        raise ValueError(
+            "it has no time record: it is a UFF file without data set 58, or cut short"
+        )
     contents = Contents()
     for k, (name, function) in enumerate(zip(_names(sets), sets, strict=True)):
         if kind := _other_kind(function):

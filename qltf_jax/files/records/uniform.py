@@ -31,8 +31,7 @@ def uniform_step(t: np.ndarray, place: Callable[[int], str]) -> float:
         step = fitting
     if spread > 2 * _JITTER * step and np.max(slack) > step / 5:
         _check_coarse(t, step, place)
-    noise = np.spacing(max(abs(t[0]), abs(t[-1])))
-    return _roundest(step, (spread / 2 + 2 * noise) / (n - 1))
+    return _roundest(t, step, spread)
 
 
 def _off_line(t: np.ndarray, step: float) -> np.ndarray:
@@ -100,7 +99,7 @@ def _check_coarse(t: np.ndarray, step: float, place: Callable[[int], str]) -> No
     odd = np.count_nonzero(np.abs(steps - smallest) > smallest / 4)
     if odd < max(5, len(steps) / 100):
         raise ValueError(_first_fault(t, 0.0, place))
-    if np.abs(steps[:200] - step).max() > step / 4 and np.ptp(steps[:200]) > 0.9 * smallest:
+    if np.ptp(steps[:200]) > 0.9 * smallest:  # else the first times, printed finer, pin the step
         warn(
             f"the time column is printed so coarsely (to {smallest:g}, for a step of {step:g}) "
             "that rows lost or repeated at regular intervals would look the same; "
@@ -134,10 +133,15 @@ def _first_fault(t: np.ndarray, slack: np.ndarray | float, place: Callable[[int]
     )
 
 
-def _roundest(step: float, uncertainty: float) -> float:
-    """The step, or rate, of fewest digits that the column cannot tell from `step`."""
+def _roundest(t: np.ndarray, step: float, spread: float) -> float:
+    """The step, or rate, of fewest digits whose line fits `t` as well as that of `step` does."""
+    noise = 4 * np.spacing(max(abs(t[0]), abs(t[-1])))
     for decimals in range(12):
-        for candidate in (float(f"{step:.{decimals}e}"), 1 / float(f"{1 / step:.{decimals}e}")):
-            if abs(candidate - step) <= uncertainty:
-                return candidate
+        candidates = float(f"{step:.{decimals}e}"), 1 / float(f"{1 / step:.{decimals}e}")
+        candidate = min(candidates, key=lambda rounded: abs(rounded - step))
+        drift = abs(candidate - step) * (len(t) - 1)
+        if drift <= 0.1 * spread + noise:
+            return candidate
+        if drift <= spread and np.ptp(_off_line(t, candidate)) <= 1.1 * spread + noise:
+            return candidate
     return step

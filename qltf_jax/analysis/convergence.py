@@ -4,14 +4,17 @@ from typing import Any
 
 import numpy as np
 
+from qltf_jax.analysis.bands import respond_to_band
 from qltf_jax.analysis.jobs import check_order, check_system, recursion_cost
 from qltf_jax.analysis.lines import respond
 from qltf_jax.errors import TooLarge, warn
 from qltf_jax.frequencies.layout import Layout, lay_out
+from qltf_jax.inputs.bandlimited import BandLimited
 from qltf_jax.inputs.base import Periodic
+from qltf_jax.results.bands import BandResponse
 from qltf_jax.results.growth import divergence, radius
 from qltf_jax.results.lines import Spectrum
-from qltf_jax.results.response import Response
+from qltf_jax.results.response import Series
 from qltf_jax.systems.base import System
 from qltf_jax.systems.expansion import Expansion, OperatingPoint
 from qltf_jax.tree import known
@@ -20,6 +23,23 @@ _ORDERS = (3, 5, 7, 9, 12, 16, 22, 30, 40)
 _ENOUGH_ORDERS = 16
 _BUDGET = 1e7  # multiplications per product; the next of `_ORDERS` may take several times this
 _CLEARLY_INSIDE = 4.0  # low orders can overrate the radius, but not by this much
+
+
+def check_input(input: Any, system: System) -> Periodic | BandLimited:
+    if not isinstance(input, Periodic | BandLimited):
+        raise ValueError(
+            f"input must be a Multitone, Sampled or BandLimited, got {type(input).__name__}"
+        )
+    input._check_system(system.dt)
+    return input
+
+
+def _as_lines(system: System, input: BandLimited, response: BandResponse) -> Periodic:
+    """The pulse, repeated so seldom that the response dies away between two of them.
+
+    That takes far fewer tones than the interpolation in `response` did.
+    """
+    return input._repeated(max(response.resolution // 10, 12), system.dt)
 
 
 class _Kinks(System):
@@ -86,7 +106,8 @@ def convergence_radius(system: System, input: Any, *, order: int | None = None) 
 
     The estimate comes from the growth of the orders' outputs. It is infinite for a series that
     ends. Where the model has a kink away from the operating point, it is at most the factor at
-    which the linear response reaches that kink.
+    which the linear response reaches that kink. For a band, it is the factor on the pulse with
+    that spectrum.
 
     Parameters
     ----------
@@ -95,17 +116,19 @@ def convergence_radius(system: System, input: Any, *, order: int | None = None) 
     order : int, optional
         The highest order to use; by default up to 40, as far as that is cheap.
     """
-    if not isinstance(input, Periodic):
-        raise ValueError(
-            f"input must be a Multitone, Sampled or BandLimited, got {type(input).__name__}"
-        )
-    seen = known((check_system(system), input))
+    seen = known((system, check_input(input, check_system(system))))
     if seen is None:
         raise ValueError("convergence_radius needs known values: call it outside jit and vmap")
     system, input = seen
-    input._check_system(system.dt)
     # A first look raises what `qltf` would, and warns of an unstable system.
-    first = respond(system, lay_out(input.omega, 1, system.dt), input.amplitude, 1.0)[0]
+    first: Series
+    if isinstance(input, BandLimited):
+        # Order 3 shows the resonances that products reach, outside the band as well.
+        low = 3 if system._has_expansion else min(2, system._last_order())
+        first = respond_to_band(system, input, low)[0]
+        input = _as_lines(system, input, first)
+    else:
+        first = respond(system, lay_out(input.omega, 1, system.dt), input.amplitude, 1.0)[0]
     if system._series_ends:
         return np.inf
     if order is None:
@@ -116,7 +139,7 @@ def convergence_radius(system: System, input: Any, *, order: int | None = None) 
     return min(found, _kink_radius(system, input)) if first._has_kinks else found
 
 
-def doubt(system: System, input: Periodic, response: Response) -> str | None:
+def doubt(system: System, input: Periodic, response: Series) -> str | None:
     """Why the sum of `response` is not the output of `system`; None if it is."""
     if system._series_ends or (seen := known((system, input))) is None:
         return None
@@ -138,3 +161,8 @@ def doubt(system: System, input: Periodic, response: Response) -> str | None:
         except ValueError as error:
             return f"the series does not exist beyond the orders computed: {error}"
     return divergence(found)
+
+
+def band_doubt(system: System, input: BandLimited, response: BandResponse) -> str | None:
+    """`doubt` for a band."""
+    return doubt(system, _as_lines(system, input, response), response)

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from qltf_jax.analysis.convergence import doubt
+from qltf_jax.analysis.bands import respond_to_band
+from qltf_jax.analysis.convergence import band_doubt, check_input, doubt
 from qltf_jax.analysis.jobs import check_order, check_system
 from qltf_jax.analysis.lines import respond
 from qltf_jax.frequencies.layout import lay_out
-from qltf_jax.inputs.base import Periodic
+from qltf_jax.inputs.bandlimited import BandLimited
 from qltf_jax.systems.base import System
 
 
@@ -24,11 +25,9 @@ def analyse(
     system, order = check_system(system), check_order(order)
     for name in wrt:
         system._value(name)
-    if not isinstance(input, Periodic):
-        raise ValueError(
-            f"input must be a Multitone, Sampled or BandLimited, got {type(input).__name__}"
-        )
-    input._check_system(system.dt)
+    if isinstance(check_input(input, system), BandLimited):
+        bands, band_slopes = respond_to_band(system, input, order, method, precision, wrt)
+        return bands._replace(_doubt=partial(band_doubt, system, input)), band_slopes
     layout = lay_out(input.omega, order, system.dt)
     response, slopes = respond(
         system, layout, input.amplitude, input._weight, method, precision, wrt
@@ -55,7 +54,8 @@ def qltf(
     precision : {"auto", "standard", "high"}
         A valid line is within 1e-8 of the exact G with any of these. "high" spends more time to
         keep lines valid where neighbouring tones differ by many decades; "auto" falls back to
-        it when needed, which it cannot do under `jit` or `vmap`.
+        it when needed, which it cannot do under `jit` or `vmap`. For a band, the error is that
+        of the quadrature, and `BandLimited` sets its tolerance.
 
     Returns
     -------

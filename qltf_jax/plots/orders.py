@@ -56,8 +56,6 @@ def _draw(panels: Any, lines: Lines, row: tuple[int, ...], unit: float, **style:
 
 def _mark_invalid(panel: Any, lines: Lines, unit: float) -> None:
     invalid = ~lines.valid.reshape(-1, len(lines.omega)).all(0)
-    if hasattr(lines, "bands"):  # G_n is 0 / 0 at the ends of a band, which is no news
-        invalid &= ~np.isin(lines.omega, lines.bands)
     if invalid.any():
         x = unit * lines.omega[invalid]
         where = {"transform": panel.get_xaxis_transform(), "clip_on": False}

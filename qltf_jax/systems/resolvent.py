@@ -1,0 +1,155 @@
+"""The linear part of a state-space model, C (s I - A)^-1, with an error estimate per component.
+
+An approximate inverse from `shifted` is refined against A itself. What remains uncertain, the
+forcing, the residual and its rounding, is then sent through the inverse as a few probes.
+"""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qltf_jax.frequencies.lattice import TOLERANCE
+from qltf_jax.signals import Signal, mix, power, scale
+from qltf_jax.systems.expansion import LinearPart, term_response
+from qltf_jax.systems.shifted import FEW_STATES, Inverse, Schur, inverse, prepare
+
+_ROUNDING = 4.0  # the variance of a sum, relative to its terms' squares, in units of eps^2
+_MOST_STEPS = 8
+_SETTLED = 1e-10  # a correction this small leaves an error of about its square
+_CHUNK = 2**14  # states times lines that are solved together, to stay in the cache
+
+
+class Resolvent(LinearPart):
+    """``s x = A x + forcing``, with s = j omega or exp(j omega dt).
+
+    What `solve` returns as states are the readings C x. An error that neighbouring states share
+    cancels in their difference, which the variances of the states alone could not tell.
+    """
+
+    _children = ("matrix", "readings", "reach", "form")
+    input_terms = (0,)
+    matrix: Array  # A
+    readings: Array  # C
+    reach: Array  # 1 where the forcing of a column can move the state of a row
+    form: Schur | None
+
+    def __init__(self, matrix: Array, readings: Array, dt: float | None) -> None:
+        reach = ((matrix != 0) | np.eye(len(matrix), dtype=bool)).astype(float)
+        for _ in range((len(matrix) - 1).bit_length()):
+            reach = jnp.minimum(reach @ reach, 1)
+        self._set(matrix=matrix, readings=readings, reach=reach, form=prepare(matrix), dt=dt)
+
+    def solve(self, omega: Array, forcing: Signal) -> tuple[list[Signal], Array]:
+        s = term_response(1, omega if self.dt is None else -omega, self.dt)
+        n, batch = len(self.matrix), self.matrix.shape[-1:]
+        shape = jnp.broadcast_shapes(s.shape, forcing.value.shape[1:], batch)
+        s = jnp.broadcast_to(s, shape).reshape(-1, shape[-1])
+        b, noise = (
+            jnp.broadcast_to(x, (n, *shape)).reshape(n, 1, *s.shape)
+            for x in (forcing.value, forcing.noise)
+        )
+        *read, on_pole = (self._lines if self.form is None else self._chunks)(s, b, noise)
+        return [Signal(*(x.reshape(len(x), *shape) for x in read))], on_pole.reshape(shape)
+
+    def _chunks(self, *arrays: Array) -> tuple[Array, ...]:
+        """`_lines`, for some lines at a time; every array ends in (lines, batch)."""
+        lines = len(arrays[0])
+        count = min(lines, math.ceil(arrays[1].size / _CHUNK))
+
+        def split(x: Array) -> Array:
+            x = jnp.pad(x, [(0, 0)] * (x.ndim - 2) + [(0, -lines % count), (0, 0)])
+            return jnp.moveaxis(x.reshape(*x.shape[:-2], count, -1, x.shape[-1]), -3, 0)
+
+        def join(x: Array) -> Array:
+            x = jnp.moveaxis(x, 0, -3)
+            return x.reshape(*x.shape[:-3], -1, x.shape[-1])[..., :lines, :]
+
+        return tuple(map(join, lax.map(lambda x: self._lines(*x), tuple(map(split, arrays)))))
+
+    def _lines(self, s: Array, b: Array, noise: Array) -> tuple[Array, ...]:
+        """The readings, their variance, and the poles, for b of shape (n, 1, lines, batch)."""
+        approximate = inverse(self.matrix, self.form, s)
+        x = lax.custom_linear_solve(
+            lambda x: s * x - _times(self.matrix, x),
+            b,
+            partial(self._refine, approximate, False),
+            partial(self._refine, approximate, True),
+        )
+        fixed, *operands = lax.stop_gradient((self, s, b, x))
+        errors = self._unless_zero(noise, partial(fixed._errors, approximate, *operands))
+        return _times(self.readings, x), *errors
+
+    def _unless_zero(self, x: Array, function: Any) -> Any:
+        """``function(x)``, which is zero for x = 0: many orders and all padding are unforced."""
+        if self.form is None:
+            return function(x)
+        shapes = jax.eval_shape(function, x)
+        return lax.cond((x != 0).any(), function, lambda _: jax.tree.map(jnp.zeros_like, shapes), x)
+
+    def _refine(self, approximate: Inverse, transposed: bool, operator: Any, b: Array) -> Array:
+        """Iterative refinement. States that the forcing cannot reach stay exactly zero."""
+        if len(b) <= 2:  # Cramer's rule is as accurate as the problem allows
+            return approximate(b, transposed)
+        reach = self.reach.swapaxes(0, 1) if transposed else self.reach
+
+        def iterate(b: Array) -> Array:
+            reached = _times(reach, (b != 0).astype(float)) > 0
+
+            def improve(state: Any) -> Any:
+                x, count, _ = state
+                step = jnp.where(reached, approximate(b - operator(x), transposed), 0)
+                x += step
+                return x, count + 1, (power(step).max(0) > _SETTLED**2 * power(x).max(0)).any()
+
+            start = (jnp.zeros_like(b), 0, True)
+            return lax.while_loop(lambda s: s[2] & (s[1] < _MOST_STEPS), improve, start)[0]
+
+        return self._unless_zero(b, iterate)
+
+    def _errors(
+        self, approximate: Inverse, s: Array, b: Array, x: Array, noise: Array
+    ) -> tuple[Array, Array]:
+        """The variance of the readings, and which lines are forced on a pole."""
+        size, residual = power(x), b - s * x + _times(self.matrix, x)
+        terms = power(s) * size + _times(power(self.matrix), size)
+        doubt = noise + _ROUNDING * terms + power(residual) / jnp.finfo(float).eps ** 2
+        probes = approximate(scale(_phases(len(x)), jnp.sqrt(doubt)), False)
+        probes = jnp.where(_times(self.reach, (noise != 0).astype(float)) > 0, probes, 0)
+        variance = _mean_power(_times(self.readings, probes))
+        variance += _ROUNDING * _times(power(self.readings), size)
+        # On a pole, the relative error of the states dwarfs that of the forcing.
+        before, after = noise.max(0) / power(b).max(0), _mean_power(probes).max(0) / size.max(0)
+        forced = (b != 0).any(0) & jnp.isfinite(before)
+        return variance, forced & ~(after * TOLERANCE**2 <= before / 16)
+
+    def poles(self) -> np.ndarray:
+        matrix = np.asarray(self.matrix)
+        poles = np.linalg.eigvals(np.where(np.isfinite(matrix), matrix, 0))
+        # Round-off splits the double pole of a free body by far more than it moves their mean.
+        rest, size = float(self.dt is not None), np.abs(poles).max(-1, keepdims=True)
+        close = np.abs(poles - rest) < 1e-6 * size
+        drift = np.abs(np.where(close, poles - rest, 0).sum(-1, keepdims=True))
+        return np.where(close & (drift < 1e-13 * size), rest, poles)
+
+
+def _times(matrix: Array, x: Array) -> Array:
+    """A real (out, in, batch) matrix times x, shape (in, ..., batch)."""
+    return mix(matrix, [Signal(x, power(x))]).value
+
+
+def _mean_power(probes: Array) -> Array:
+    first, *others = (power(probes[:, i : i + 1]) for i in range(probes.shape[1]))
+    return sum(others, first) / probes.shape[1]
+
+
+def _phases(n: int) -> Array:
+    """Shape (n, probes, 1, 1). A full orthogonal set gives the variance, two an estimate of it."""
+    turns = np.outer(range(n), range(n)) / n
+    if n > FEW_STATES:
+        turns = np.random.default_rng(0).random((n, 2))
+    return jnp.asarray(np.exp(2j * np.pi * turns)[..., None, None])

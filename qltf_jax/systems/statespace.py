@@ -1,0 +1,198 @@
+"""A system given by JAX functions of its state and its input."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qltf_jax import checks
+from qltf_jax.systems.base import BIAS, System
+from qltf_jax.systems.equilibrium import find_root
+from qltf_jax.systems.expansion import Dynamics, Expansion, Faults, OperatingPoint
+from qltf_jax.systems.lifting import count_products, lift
+from qltf_jax.systems.resolvent import Resolvent
+from qltf_jax.tree import is_traced
+
+Function = Callable[[Array, Array, dict[str, Any]], Any]
+
+
+class StateSpace(System):
+    """``x' = f(x, u, params)`` and ``y = h(x, u, params)``; with `dt`, f gives the next state.
+
+    Parameters
+    ----------
+    f, h : callables
+        Written with `jax.numpy`. x has the shape of `x0`, u is one number, and params is a dict.
+        f returns a value for each state; h returns one output, or a row of several. An array,
+        a tuple or a list will do.
+    x0 : number or (states,) array
+        A guess of the equilibrium, where the model is expanded.
+    params : dict, optional
+        Numbers or arrays, by name. Results can be differentiated with respect to them.
+    u0 : float
+        The input's bias. The input that is analysed adds to it.
+    dt : float, optional
+        The sample time in seconds, for a discrete system.
+    """
+
+    _children = ("_params", "_traced_guess")
+    _has_bias = True
+    _scalar_params = False
+    _f: Function
+    _h: Function
+    _fixed_guess: np.ndarray
+    _traced_guess: Any
+
+    def __init__(
+        self,
+        f: Function,
+        h: Function,
+        x0: Any,
+        params: Mapping[str, Any] | None = None,
+        u0: Any = 0.0,
+        dt: float | None = None,
+    ) -> None:
+        self._start(params, dt, u0)
+        x0 = checks.numbers("x0", x0)
+        if x0.ndim > 1 or not x0.size:
+            raise ValueError(f"x0 must be a row with a guess for each state, got shape {x0.shape}")
+        # A guess is no parameter, so it is a leaf only when it has to be.
+        traced = is_traced(x0)
+        self._set(_fixed_guess=np.zeros(x0.shape) if traced else x0)
+        self._set(_traced_guess=x0 if traced else None, _f=_static("f", f), _h=_static("h", h))
+        rates, outputs = self._result_shape("f"), self._result_shape("h")
+        if len(rates) > 1 or np.prod(rates) != x0.size:
+            raise ValueError(
+                f"f must return a value for each of the {x0.size} states of x0, "
+                f"but returns shape {rates}"
+            )
+        if len(outputs) > 1 or outputs == (0,):
+            raise ValueError(f"h must return one output or a row of them, not shape {outputs}")
+
+    def _call(self, name: str, x: Array, u: Array) -> Array:
+        """f or h at the (states,) `x`, with `u` measured from the bias."""
+        params = {key: jnp.asarray(value) for key, value in self._params.items()}
+        u = u + params.pop(BIAS) if BIAS in params else u
+        function = self._f if name == "f" else self._h
+        return _as_array(function(x.reshape(self._fixed_guess.shape), u, params))
+
+    def _result_shape(self, name: str) -> tuple[int, ...]:
+        """Try f or h once, and put what goes wrong in the user's terms."""
+        x = jax.ShapeDtypeStruct((self._fixed_guess.size,), float)
+
+        def shape(*inputs: int) -> tuple[int, ...]:
+            u = jax.ShapeDtypeStruct(inputs, float)
+            return jax.eval_shape(partial(self._call, name), x, u).shape
+
+        try:
+            return shape()
+        except jax.errors.TracerBoolConversionError as error:
+            raise ValueError(
+                f"{name} branches in Python (if, while, and, or, max, min) on the state, the input "
+                "or a parameter, which JAX cannot follow: use jnp.where, jnp.maximum or jnp.minimum"
+            ) from error
+        except _NOT_JAX as error:
+            raise ValueError(
+                f"{name} needs a plain number where JAX has a traced value: write it with "
+                "jax.numpy in place of numpy, math or float(), and keep sizes and indices out of "
+                "params"
+            ) from error
+        except KeyError as error:
+            names = ", ".join(key for key in self._params if key != BIAS) or "none"
+            raise ValueError(f"{name} asks for {error}, but the parameters are: {names}") from error
+        except (TypeError, IndexError, ValueError) as error:
+            if any(_succeeds(shape, count) for count in range(1, 9)):
+                raise ValueError(
+                    f"{name} treats u as a vector, but u is one number: systems with several "
+                    "inputs are not supported. Keep one input, and make the others parameters"
+                ) from error
+            raise ValueError(
+                f"{name}(x, u, params) fails for x of shape {self._fixed_guess.shape}, as x0 has, "
+                f"and one number u: {error}"
+            ) from error
+
+    def _rates(self, x: Array, u: Array) -> Array:
+        return self._call("f", x, u).ravel()
+
+    def _of_vector(self, values: Array) -> Array:
+        """f followed by h, of the states followed by the input less the bias."""
+        x, u = values[:-1], values[-1]
+        return jnp.concatenate([self._rates(x, u), self._call("h", x, u).ravel()])
+
+    def _expand(self) -> tuple[Expansion, OperatingPoint]:
+        n, still = self._fixed_guess.size, jnp.zeros(())
+        guess = self._fixed_guess if self._traced_guess is None else self._traced_guess
+        rest = find_root(
+            lambda x: self._rates(x, still) - (0 if self.dt is None else x), guess.ravel()
+        )
+        bias = 64 * jnp.finfo(float).eps * jnp.abs(self._params.get(BIAS, 0.0))
+        lifted = lift(
+            self._of_vector, jnp.append(rest.value, 0), jnp.append(rest.uncertainty, bias)
+        )
+
+        # Every row that reads the states becomes one of the linear part's readings.
+        parts = lifted.rows[n:], lifted.to_factors, lifted.to_kinks
+        rows = jnp.concatenate(parts)
+        linear = Resolvent(lifted.rows[:n, :n], rows[:, :n], self.dt)
+        rows = jnp.concatenate([jnp.eye(len(rows)), rows[:, n:]], axis=1)
+        to_outputs, to_factors, to_kinks = jnp.split(rows, np.cumsum([len(p) for p in parts[:2]]))
+        forcing = lifted.rows[:n, n:]
+        faults = Faults({_NO_EQUILIBRIUM: ~rest.found}) | lifted.faults
+        output = self._call("h", rest.value, still)
+        return (
+            Expansion(linear, forcing, to_outputs, to_factors, lifted.factors, to_kinks),
+            OperatingPoint(output, rest.value, faults, len(to_kinks) > 0),
+        )
+
+    def _product_count(self) -> int:
+        return count_products(self._of_vector, jnp.zeros(self._fixed_guess.size + 1))
+
+    def _dynamics(self) -> Dynamics:
+        return Dynamics(
+            lambda x, u: self._rates(x, u[0]), lambda x, u: self._call("h", x, u[0]), (0,)
+        )
+
+    def _arguments(self) -> list[str]:
+        return [f"states={self._fixed_guess.size}", *super()._arguments()]
+
+
+def _static(name: str, function: Any) -> Function:
+    """`function` in a form that can key the cache of compiled code."""
+    if not callable(function):
+        raise ValueError(f"{name} must be a function {name}(x, u, params), got {function!r}")
+    return function if _succeeds(hash, function) else partial(function)
+
+
+def _succeeds(function: Callable[[Any], Any], argument: Any) -> bool:
+    try:
+        function(argument)
+    except (TypeError, IndexError, ValueError):
+        return False
+    return True
+
+
+def _as_array(result: Any) -> Array:
+    """What f or h returned. The items of a tuple or a list are joined into one row."""
+    if isinstance(result, tuple | list):
+        items = [jnp.atleast_1d(_as_array(item)) for item in result]
+        return jnp.concatenate(items) if items else jnp.zeros(0)
+    if not isinstance(result, Array | np.ndarray | np.number | float | int):
+        raise ValueError(f"it must return numbers, but returns {type(result).__name__}")
+    if jnp.iscomplexobj(result):
+        raise ValueError("it returns complex numbers; give their real and imaginary parts")
+    return jnp.asarray(result, float)
+
+
+_NOT_JAX = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.ConcretizationTypeError,
+)
+_NO_EQUILIBRIUM = (
+    "no equilibrium was found: with the input at its bias, no constant state solves the model "
+    "near the guess. Give a better guess as x0=, or check the constant terms"
+)

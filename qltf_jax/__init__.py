@@ -31,6 +31,7 @@ _MODULES = {
     "simulate": "analysis.simulate",
     "steady_state": "analysis.steady_state",
     "sweep": "analysis.sweep",
+    "plot_gfrf": "plots.gfrf",
     "read": "files.read",
     "estimate": "measurements.estimate",
     "fit": "measurements.fit",

@@ -17,7 +17,7 @@ from qltf_jax.analysis.jobs import choose_method, recursion_cost
 from qltf_jax.analysis.lines import respond
 from qltf_jax.engine.evaluate import kernels
 from qltf_jax.errors import TooLarge, warn
-from qltf_jax.frequencies.bands import FEWEST_TONES, STRIDES, Comb, cluster_lines, lay_out_comb
+from qltf_jax.frequencies.bands import STRIDES, Comb, cluster_lines, lay_out_comb, usable_count
 from qltf_jax.frequencies.multisets import count_terms
 from qltf_jax.inputs.bandlimited import BandLimited
 from qltf_jax.results.bands import Band, BandResponse, Means
@@ -26,7 +26,7 @@ from qltf_jax.systems.base import System
 from qltf_jax.tree import is_traced, known, namespace
 
 Answers = tuple[BandResponse, dict[str, BandResponse]]
-_STARTS = (480, 240, 120, 60)
+_STARTS = (480, 240, 120, 60, 30)
 _CHEAP, _AFFORDABLE = 3e8, 1e10  # operations
 _MOST_LINES = 1e6
 _MOST_TONES = 2**16
@@ -138,12 +138,17 @@ def respond_to_band(
     # The sparse combs leave most lines empty, which "auto" would take for a loss of precision.
     options = {"method": method, "precision": precision.replace("auto", "standard"), "wrt": wrt}
 
+    def comb_of(count: int) -> Comb:
+        return Comb(*input.band, usable_count(count, order), system.dt)
+
     def first_within(budget: float, counts: Sequence[int]) -> Comb | None:
-        combs = (Comb(*input.band, count, system.dt) for count in counts)
+        combs = map(comb_of, counts)
         return next((x for x in combs if _within(budget, system, x, order, method)), None)
 
-    comb = None if input.resolution else first_within(_CHEAP, _STARTS)
-    comb = comb or Comb(*input.band, input.resolution or FEWEST_TONES, system.dt)
+    if input.resolution:
+        comb = comb_of(input.resolution)
+    else:
+        comb = first_within(_CHEAP, _STARTS) or comb_of(_STARTS[-1])
     answers = _on_comb(system, input, comb, order, options)
     if (seen := known(system)) is not None:
         verdicts.warn_if_unstable(known(_linear_part(seen)))

@@ -146,8 +146,8 @@ def doubt(system: System, input: Periodic, response: Series) -> str | None:
     system, input = seen
     if response._has_kinks and (reach := _kink_radius(system, input)) <= 1:
         return (
-            f"the response reaches a kink of the model (abs, max, a comparison) at about {reach:.2g} "
-            "of this input, and the series knows only one side of it; use steady_state"
+            "the response reaches a kink of the model (abs, max, a comparison) at about "
+            f"{reach:.2g} of this input, and the series knows only one side of it; use steady_state"
         )
     found = radius(response._sizes())
     clear = response.order >= 3 and _CLEARLY_INSIDE < found < np.inf

@@ -10,9 +10,9 @@ from qltf_jax.results.orders import ByOrder
 from qltf_jax.tree import known
 
 
-def on_host(lines: Lines) -> Lines:
-    """One order with NumPy arrays."""
-    seen = known(lines)
+def on_host(values: Any) -> Any:
+    """An array, or one order, in NumPy."""
+    seen = known(values)
     if seen is None:
         raise ValueError("plots and tables need known values: make them outside jit and vmap")
     return seen

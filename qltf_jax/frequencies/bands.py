@@ -21,7 +21,6 @@ from qltf_jax.frequencies.lattice import TOLERANCE, combs
 from qltf_jax.frequencies.layout import Layout, fold, lay_out_keys
 
 STRIDES = (1, 3, 5)  # every third tone, and every fifth, is again a comb of midpoints
-FEWEST_TONES = 30
 _STENCIL = 8
 _FEWEST_POINTS = 240  # of the output grid, per b - a
 _MOST_NODES = 5e6
@@ -102,6 +101,12 @@ class Comb:
         return (low + half * (1 + nodes)).ravel(), (half * weights).ravel()
 
 
+def usable_count(count: int, order: int) -> int:
+    """At least `count` tones, such that every stride has a few lines in every smooth piece."""
+    multiple = math.lcm(*STRIDES)
+    return multiple * math.ceil(max(count, STRIDES[-1] * (4 + (order - 1) // 2)) / multiple)
+
+
 @lru_cache(maxsize=16)
 def lay_out_comb(comb: Comb, order: int) -> Layout:
     """The lines of the clusters k >= n / 2, in ascending k; the others mirror them."""
@@ -149,10 +154,10 @@ def _log_spline(x: np.ndarray, n: int) -> np.ndarray:
 
 def _stencil(count: int, n: int, k: np.ndarray, x: np.ndarray, share: np.ndarray) -> Stencil:
     """Lagrange interpolation at `x` widths into cluster `k`, within one smooth piece."""
-    points, length = min(_STENCIL, count), n * (count - 1) + 1
+    points, length = min(_STENCIL, count - (n - 1) // 2), n * (count - 1) + 1
     piece, line = np.minimum(x.astype(int), n - 1), x * count - n / 2
-    lowest = np.maximum(piece * count - (n - 1), 0)
-    highest = np.minimum((piece + 1) * count, length) - points
+    lowest = np.maximum(piece * count - n // 2, 0)
+    highest = np.minimum((piece + 1) * count - (n - 1) // 2, length) - points
     first = np.clip(np.floor(line).astype(int) + 1 - points // 2, lowest, highest)
     distance = (line - first)[..., None] - np.arange(points)
     weight = np.empty(distance.shape)

@@ -8,7 +8,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from qltf_jax import checks
-from qltf_jax.frequencies.bands import FEWEST_TONES, STRIDES, Comb
+from qltf_jax.frequencies.bands import Comb
 from qltf_jax.inputs.multitone import Multitone
 from qltf_jax.results.bands import longest_time
 from qltf_jax.results.lines import Spectrum
@@ -68,9 +68,7 @@ class BandLimited(Node):
         if not 1e-12 <= checks.positive("tolerance", tolerance) <= 0.1:
             raise ValueError(f"tolerance must lie between 1e-12 and 0.1, got {tolerance}")
         if resolution is not None:
-            multiple = math.lcm(*STRIDES)
-            resolution = checks.whole("resolution", resolution, FEWEST_TONES)
-            resolution = multiple * math.ceil(resolution / multiple)
+            resolution = checks.whole("resolution", resolution)
         if callable(spectrum):
             spectrum = spectrum if isinstance(spectrum, Partial) else Partial(spectrum)
         elif (spectrum := checks.numbers("spectrum", spectrum, allow_complex=True)).ndim:

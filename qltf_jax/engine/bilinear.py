@@ -19,6 +19,7 @@ from qltf_jax.frequencies.pairs import PairTable
 
 Parts = tuple[int, int, int]
 
+_SMALL = 3e5  # padded multiplications
 _pair_sum = Primitive("pair_sum")
 
 
@@ -34,20 +35,25 @@ def _row(array: Any, index: Array) -> Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
+def _factor(store: Array, codes: Array) -> Array:
+    return conjugate_where((codes & 1)[..., None], take(store, codes >> 1))
+
+
 def _evaluate(a: Array, b: Array, position: Array, *, table: PairTable, parts: Parts) -> Array:
     rows, length = table.rows[parts[0]], a.shape[1]
+    if len(table.terms) * rows * table.longest(parts[0]) * length <= _SMALL:
+        # One step without loops: the padding costs less than compiling the loops would.
+        first, second = (_row(jnp.asarray(codes), position) for codes in table.padded(parts))
+        return (_factor(a, first) * _factor(b, second)).sum(1)
     # A CPU wants a step that stays in cache; an accelerator wants few, large ones.
     elements = 8192 if jax.default_backend() == "cpu" else 2**20
     group = max(1, min(elements // length, 512 if elements == 8192 else rows, -(-rows // 4)))
     schedule = table.schedule(parts, group)
     first, second, bounds, place = map(jnp.asarray, schedule)
 
-    def factor(store: Array, codes: Array) -> Array:
-        return conjugate_where((codes & 1)[:, None], take(store, codes >> 1))
-
     def step(index: Array, total: Array) -> Array:
         for i, j in zip(_row(first, index), _row(second, index), strict=True):
-            total += factor(a, i) * factor(b, j)
+            total += _factor(a, i) * _factor(b, j)
         return total
 
     def one_group(steps: Array) -> Array:

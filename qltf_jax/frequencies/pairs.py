@@ -78,6 +78,19 @@ class PairTable:
     terms: tuple[np.ndarray, ...]  # per order, (3, pairs) int32
     rows: tuple[int, int, int]
 
+    def longest(self, part: int) -> int:
+        """The most terms that any row of array `part` has in one order."""
+        return max(int(np.bincount(terms[part] >> 1).max(initial=1)) for terms in self.terms)
+
+    def padded(self, parts: tuple[int, int, int]) -> np.ndarray:
+        """The codes of both factors, (2, orders, rows, longest), for making array ``parts[0]``."""
+        made = parts[0]
+        factors = np.zeros((2, len(self.terms), self.rows[made], self.longest(made)), np.int32)
+        for n, terms in enumerate(self.terms):
+            row, rank, codes = _by_row(terms, parts)
+            factors[:, n, row, rank] = codes
+        return factors
+
     def schedule(self, parts: tuple[int, int, int], group: int) -> Schedule:
         """Steps that make array ``parts[0]`` from the two others, `group` rows at a time.
 
@@ -95,16 +108,20 @@ class PairTable:
         start = stop - steps
         factors = np.zeros((2, max(int(stop[-1, -1]), 1) * depth * group), np.int32)
         for n, terms in enumerate(self.terms):
-            terms = terms[:, np.argsort(terms[made] >> 1, kind="stable")]
-            row = terms[made] >> 1
-            # The slot of a row's first term, less the slots of the terms before that row.
-            base = start[n, place[n] // group] * depth - (np.cumsum(counts[n]) - counts[n])
-            slot = (base * group + place[n] % group)[row] + np.arange(len(row)) * group
-            for factor, part in zip(factors, parts[1:], strict=True):
-                factor[slot] = terms[part] ^ (terms[made] & 1)
+            row, rank, codes = _by_row(terms, parts)
+            first_slot = start[n, place[n] // group] * depth * group + place[n] % group
+            factors[:, first_slot[row] + rank * group] = codes
         first, second = factors.reshape(2, -1, depth, group)
         bounds = np.stack([start, stop], axis=-1).astype(np.int32)
         return Schedule(first, second, bounds, place[:, :rows].astype(np.int32))
+
+
+def _by_row(terms: np.ndarray, parts: tuple[int, int, int]) -> Triples:
+    """Each term's row in array ``parts[0]``, its rank in that row, and its (2, terms) factors."""
+    made, *factors = terms[:, np.argsort(terms[parts[0]] >> 1, kind="stable")][list(parts)]
+    row, counts = made >> 1, np.bincount(made >> 1)
+    rank = np.arange(len(row)) - (np.cumsum(counts) - counts)[row]
+    return row, rank, np.array(factors) ^ (made & 1)
 
 
 def _depth(longest: np.ndarray, group: int) -> int:

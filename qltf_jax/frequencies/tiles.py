@@ -88,15 +88,12 @@ def choose_width(sets: LineSets, finest: bool = False) -> tuple[int, float]:
     tones = sets.keys[0]
     options = [(1, _count_pairs(list(sets.counts)))]
     if tones.dtype.kind == "i" and options[0][1] > _ALWAYS_DIRECT:
-        widest = 1 << max(int(0.7 * _widest_band(tones)), 16).bit_length() - 1
-        for width in (widest >> shift for shift in range(widest.bit_length() - 4)):
-            counts = [len(_tiles(keys, width)) for keys in sets.keys]
-            options.append((width, _count_pairs(counts)))
-            if (
-                not finest
-                and len(options) > 2
-                and _cost(*options[-1][::-1]) > _cost(*options[-2][::-1])
-            ):
+        # A tile spans about a third of the band at most. Wider ones are a last resort.
+        widest = int(0.8 * _widest_band(tones))
+        widest = max(widest, 16) if options[0][1] > MOST_PAIRS else widest
+        for width in (1 << bits for bits in range(widest.bit_length() - 1, 3, -1)):
+            options.append((width, _count_pairs([len(_tiles(keys, width)) for keys in sets.keys])))
+            if options[-1][1] > MOST_PAIRS or (len(options) > 3 and not finest):
                 break
     costs = {w: _cost(p, w) for w, p in options if p <= MOST_PAIRS and _cost(p, w) <= _MOST_WORK}
     if not costs:

@@ -18,7 +18,7 @@ from qltf_jax.tree import known
 
 @jax.jit
 def _run(system: System, omegas: tuple[Array, ...]) -> Any:
-    kernel, point, linear = kernels(system)
+    kernel, point, linear = kernels(system, errors=False)
     value, on_pole = on_points(*kernel(len(omegas)), omegas)
     for fault in point.faults.values():
         on_pole |= fault
@@ -52,7 +52,7 @@ def gfrf(system: System, *omegas: Any) -> Array:
     value, point, linear = _run(check_system(system), omegas)
     if (faults := known(point.faults)) is not None:
         verdicts.raise_faults(faults)
-    if (seen := known((value, omegas))) is not None and np.isnan(seen[0].sum()):
+    if (seen := known((value, omegas))) is not None and not np.isfinite(seen[0].sum()):
         place = tuple(np.argwhere(~np.isfinite(seen[0]))[0][: len(shape)])
         where = ", ".join(f"{np.broadcast_to(w, shape)[place]:.9g}" for w in seen[1])
         raise ValueError(

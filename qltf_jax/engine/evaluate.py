@@ -78,7 +78,9 @@ def at_rest() -> OperatingPoint:
     return OperatingPoint(jnp.zeros(()), jnp.zeros(0), Faults())
 
 
-def kernels(system: System) -> tuple[Callable[[int], tuple[Kernel, int]], OperatingPoint, Any]:
+def kernels(
+    system: System, errors: bool
+) -> tuple[Callable[[int], tuple[Kernel, int]], OperatingPoint, Any]:
     """A function from the order to H_n and its workspace; the operating point; the linear part."""
     if system._kernel(1) is not None:
 
@@ -89,11 +91,11 @@ def kernels(system: System) -> tuple[Callable[[int], tuple[Kernel, int]], Operat
 
         return own, at_rest(), None
     model, point = system._expand()
-    return lambda order: probe(with_batch(model), order), point, model.linear
+    return lambda order: probe(with_batch(model), order, errors), point, model.linear
 
 
 def _by_sum(system: System, job: Job, omega: Array, u: Array) -> Any:
-    kernel, point, linear = kernels(system)
+    kernel, point, linear = kernels(system, errors=True)
     orders = [
         nfold_sum(*kernel(n), terms, count, omega[: len(u)], u)
         for n, (terms, count) in enumerate(zip(job.indices, job.counts, strict=True), 1)

@@ -5,9 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from qltf_jax.engine.arrays import conjugate_where, take
+from qltf_jax.engine.arrays import computed_once, conjugate_where, take
 from qltf_jax.engine.probing import Kernel
 from qltf_jax.frequencies.multisets import Multisets
 from qltf_jax.signals import ROUNDING, Signal, power, scale
@@ -17,9 +18,13 @@ _WORKSPACE = 2**17  # complex numbers in flight
 
 def _diagonals(x: Array) -> Array:
     """Sum (rows, a, b, ...) over equal a + b, giving (rows, a + b - 1, ...)."""
-    count, rest = x.shape[1], [(0, 0)] * (x.ndim - 3)
-    shifted = [jnp.pad(x[:, i], [(0, 0), (i, count - 1 - i), *rest]) for i in range(count)]
-    return sum(shifted[1:], shifted[0])
+    rows, a, b, *rest = x.shape
+    if a == b == 1:
+        return x[:, 0]
+    if jnp.iscomplexobj(x):
+        return lax.complex(_diagonals(x.real), _diagonals(x.imag))
+    ones = np.arange(a + b - 1)[:, None] == np.add.outer(np.arange(a), np.arange(b)).ravel()
+    return (ones.astype(float) @ x.reshape(rows, a * b, -1)).reshape(rows, -1, *rest)
 
 
 def _collapse(cube: Array, factors: list[Array]) -> Array:
@@ -31,7 +36,7 @@ def _collapse(cube: Array, factors: list[Array]) -> Array:
 
     cube = along(cube, 1, factors[0])
     for factor in factors[1:]:
-        cube = _diagonals(along(cube, 2, factor).swapaxes(1, 2))
+        cube = _diagonals(along(cube, 2, factor))
     return cube
 
 
@@ -63,10 +68,10 @@ def nfold_sum(
         amplitudes = [take(u, b, 1) for b in blocks]
         amplitudes[0] = scale(amplitudes[0], weight)
         sizes = [jnp.sqrt(power(a)) for a in amplitudes]
-        h, on_pole = kernel(*omegas)
+        h, on_pole = computed_once(lambda: kernel(*omegas), weight[0] > 0)
         # Errors add linearly here: terms in phase can pile up before they cancel.
         deviation = jnp.where(on_pole, jnp.inf, jnp.sqrt(h.noise))
-        ones = jnp.ones((1, *deviation.shape[1:]))
+        ones = jnp.ones((1,) * deviation.ndim)
         values = [_collapse(x, amplitudes) for x in (h.value, ones.astype(complex))]
         errors = [_collapse(x, sizes) for x in (deviation, ones * ROUNDING**0.5)]
         return jnp.concatenate(values), jnp.concatenate(errors)

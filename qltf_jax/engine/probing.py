@@ -26,7 +26,7 @@ _MOST_UNROLLED = 3
 _WORKSPACE = 2**22  # complex numbers in flight
 
 
-def _unrolled(model: Expansion, omegas: tuple[Array, ...]) -> tuple[Signal, Array]:
+def _unrolled(model: Expansion, omegas: tuple[Array, ...], errors: bool) -> tuple[Signal, Array]:
     """Each subset keeps its own broadcast shape, so on a grid only the last is full size."""
     left, right = (np.array(rows, int) for rows in (model.factors.left, model.factors.right))
     factors: dict[frozenset[int], Signal] = {}
@@ -36,7 +36,13 @@ def _unrolled(model: Expansion, omegas: tuple[Array, ...]) -> tuple[Signal, Arra
         a = jax.tree.map(lambda x: x[left], factors[first])
         b = jax.tree.map(lambda x: x[right], factors[second])
         weight = model.factors.weight(len(first)).reshape(-1, *[1] * omegas[0].ndim)
-        variance = a.noise * power(b.value) + power(a.value) * b.noise
+        if errors:
+            variance = a.noise * power(b.value) + power(a.value) * b.noise
+        else:  # only whether the product is there at all, which decides if a pole matters
+            axes = tuple(range(1, a.value.ndim))
+            variance = 1.0 * ((a.noise > 0).any(axes) & (b.noise > 0).any(axes)).reshape(
+                weight.shape
+            )
         return Signal(scale(a.value, weight) * b.value, variance * weight**2)
 
     for n in range(1, len(omegas) + 1):
@@ -60,14 +66,18 @@ def _tabled(model: Expansion, omegas: tuple[Array, ...]) -> tuple[Signal, Array]
     return jax.tree.map(lambda x: x[:, -1].reshape(-1, *shape), outputs), hit.any(0).reshape(shape)
 
 
-def probe(model: Expansion, order: int) -> tuple[Kernel, int]:
-    """H_n of a model whose batch axis has length 1, and the numbers it holds for each point."""
+def probe(model: Expansion, order: int, errors: bool) -> tuple[Kernel, int]:
+    """H_n of a model whose batch axis has length 1, and the numbers it holds for each point.
+
+    Without `errors` the variances are meaningless, and a grid is several times faster.
+    """
     if 3**order > _MOST_SPLITS:
         remedy = "The QLTFs of this order are far cheaper: use qltf with the recursion."
         raise TooLarge(f"too many products in H_{order}", 3**order, _MOST_SPLITS, remedy)
 
     def kernel(*omegas: Array) -> tuple[Signal, Array]:
-        outputs, on_pole = (_unrolled if order <= _MOST_UNROLLED else _tabled)(model, omegas)
+        small = order <= _MOST_UNROLLED
+        outputs, on_pole = _unrolled(model, omegas, errors) if small else _tabled(model, omegas)
         share = 1 / math.factorial(order)
         return Signal(scale(outputs.value, share), outputs.variance * share**2), on_pole
 
@@ -75,27 +85,27 @@ def probe(model: Expansion, order: int) -> tuple[Kernel, int]:
 
 
 def direct(function: Callable[..., Signal]) -> Kernel:
-    """The kernel of a system that knows its own H_n."""
-
-    def kernel(*omegas: Array) -> tuple[Signal, Array]:
-        signal = function(*omegas)
-        return signal, ~jnp.isfinite(signal.value).all(0)
-
-    return kernel
+    """The kernel of a system that knows its own H_n; a pole shows in the values themselves."""
+    return lambda *omegas: (function(*omegas), jnp.zeros((1,) * omegas[0].ndim, bool))
 
 
 def on_points(kernel: Kernel, size: int, omegas: tuple[Array, ...]) -> tuple[Array, Array]:
     """H_n at broadcasting `omegas`, in chunks where each point holds `size` numbers too many."""
     shape = jnp.broadcast_shapes(*(w.shape for w in omegas))
     rank, count = max(len(shape), 1), math.prod(shape)
+
+    def at(*points: Array) -> tuple[Array, Array]:
+        signal, on_pole = kernel(*points)
+        return signal.value, jnp.broadcast_to(on_pole, signal.value.shape[1:])
+
     if size <= 16 or count * size <= _WORKSPACE:
-        signal, on_pole = kernel(*(w.reshape((1,) * (rank - w.ndim) + w.shape) for w in omegas))
-        return signal.value.reshape(len(signal.value), *shape), on_pole.reshape(shape)
+        value, on_pole = at(*(w.reshape((1,) * (rank - w.ndim) + w.shape) for w in omegas))
+        return value.reshape(len(value), *shape), on_pole.reshape(shape)
     chunk = max(1, _WORKSPACE // size)
     flat = jnp.stack([jnp.broadcast_to(w, shape).ravel() for w in omegas], axis=1)
     chunks = jnp.pad(flat, ((0, -count % chunk), (0, 0)), mode="edge").reshape(
         -1, chunk, len(omegas)
     )
-    signal, on_pole = lax.map(lambda points: kernel(*points.T), chunks)
-    value = signal.value.swapaxes(0, 1).reshape(signal.value.shape[1], -1)
+    value, on_pole = lax.map(lambda points: at(*points.T), chunks)
+    value = value.swapaxes(0, 1).reshape(value.shape[1], -1)
     return value[:, :count].reshape(-1, *shape), on_pole.ravel()[:count].reshape(shape)

@@ -28,10 +28,12 @@ class Store(NamedTuple):
     right_error: Array
 
 
-def empty_store(rows: int, products: int, batch: int, width: int) -> Store:
-    tiles = jnp.zeros((rows, products, batch, width), complex)
-    error = jnp.zeros((rows, 2 if width == 1 else 5, products, batch))
-    return Store(tiles, tiles, error, error)
+def empty_store(table: PairTable, products: int, batch: int, width: int) -> Store:
+    moments = 2 if width == 1 else 5
+    return Store(
+        *(jnp.zeros((rows, products, batch, width), complex) for rows in table.rows[1:]),
+        *(jnp.zeros((rows, moments, products, batch)) for rows in table.rows[1:]),
+    )
 
 
 def _local_power(value: Array) -> Array:

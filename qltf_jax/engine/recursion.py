@@ -48,7 +48,7 @@ def _step(
     for level, store, index in zip(stage.levels, stores, indices, strict=False):
         if stage.orders.stop == 2:
             break
-        part = multiply(store, level.powers if powers else level.every, position, index)
+        part = multiply(store, level.table(powers), position, index)
         if index.line is not None:
             assert products is not None
             part = jax.tree.map(partial(_overwrite, index.line), products, part)
@@ -97,7 +97,7 @@ def recurse(
     """
     batch = max(omega.shape[-1], u.shape[-1], model.forcing.shape[-1])
     count, first = len(model.factors.left), plan.stages[0]
-    stores = [empty_store(x.every.rows[1], count, batch, x.width) for x in first.levels if count]
+    stores = [empty_store(x.table(powers), count, batch, x.width) for x in first.levels if count]
     u = jnp.pad(jnp.broadcast_to(u, (len(u), batch)), ((0, first.lines - len(u)), (0, 0)))
     pieces = []
     for stage, index in zip(plan.stages, indices, strict=True):

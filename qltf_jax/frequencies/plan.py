@@ -32,6 +32,9 @@ class Level:
     every: PairTable  # all orders i + j = n
     powers: PairTable  # i = 1 only: enough for u^n = u * u^(n-1)
 
+    def table(self, powers: bool) -> PairTable:
+        return self.powers if powers else self.every
+
 
 @dataclass(frozen=True, eq=False)
 class Stage:
@@ -118,10 +121,12 @@ class _Store:
 def _level(store: _Store, orders: range, lines: int, rows: int) -> tuple[Level, Indices]:
     tiling, zero = store.tiling, lines - 1
     shape = (1 + max(len(tiling.sums[n - 1]) for n in orders), rows, rows)
+    # Left factors past order 1 are never read for powers: they all land on the same spare rows.
+    short = (shape[0], rows - int(store.offsets[-1] - store.offsets[:2][-1]), rows)
     level = Level(
         tiling.width,
         PairTable(tuple(store.terms(n, range(1, n)) for n in orders), shape),
-        PairTable(tuple(store.terms(n, range(1, min(n, 2))) for n in orders), shape),
+        PairTable(tuple(store.terms(n, range(1, min(n, 2))) for n in orders), short),
     )
     # The first level computes every line, so its results need no placing.
     whole = all(len(tiling.lines[n - 1]) == store.sets.counts[n - 1] for n in range(1, orders.stop))

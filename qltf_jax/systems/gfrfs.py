@@ -90,8 +90,10 @@ class GFRFs(System):
             raise TooLarge(f"too many permutations of H_{order}", count, _MOST_PERMUTATIONS, remedy)
 
         def mean(*omegas: Array) -> Signal:
+            if count == 1:
+                return Signal(given(*omegas)[None], jnp.zeros((1,) * (omegas[0].ndim + 1)))
             if count <= 6:
-                values = [given(*w) for w in ([omegas] if count == 1 else permutations(omegas))]
+                values = [given(*w) for w in permutations(omegas)]
                 total, size = sum(values), sum(map(power, values))
             else:
                 stacked = jnp.stack(jnp.broadcast_arrays(*omegas))

@@ -15,7 +15,6 @@ from qltf_jax import checks
 from qltf_jax.analysis import verdicts
 from qltf_jax.analysis.jobs import choose_method, recursion_cost
 from qltf_jax.analysis.lines import respond
-from qltf_jax.engine.evaluate import kernels
 from qltf_jax.errors import TooLarge, warn
 from qltf_jax.frequencies.bands import STRIDES, Comb, cluster_lines, lay_out_comb, usable_count
 from qltf_jax.frequencies.multisets import count_terms
@@ -34,7 +33,7 @@ _MOST_TONES = 2**16
 
 @jax.jit
 def _linear_part(system: System) -> Any:
-    return kernels(system)[2]
+    return system._expand()[0].linear if system._kernel(1) is None else None
 
 
 def _within(budget: float, system: System, comb: Comb, order: int, method: str) -> bool:

@@ -1,0 +1,106 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import qltf_jax as qj
+
+PAPER = qj.Duffing(10, 0.1, 1e3, 5e5)
+NARX = qj.Equation("y[k] = 0.1*y[k-1] - 0.5*u[k-1]*y[k-1] + 0.1*u[k-2]", dt=0.01)
+
+
+def chain(x, u, p):
+    stretch = jnp.array([x[0], x[1] - x[0]])
+    force = stretch + 0.3 * stretch**2 + stretch**3
+    return x[2:], force[1] - force[0] - 0.5 * x[2], u - force[1] - 0.5 * x[3]
+
+
+CASES = {
+    "duffing": (PAPER, qj.Multitone([2.5, 7.5], [0.002, 0.006])),
+    "pendulum": (qj.Equation("y'' + 0.5*y' + sin(y) = u", u0=0.3), qj.Multitone(0.7, 0.08)),
+    "chain": (
+        qj.StateSpace(chain, lambda x, u, p: x[:2], np.zeros(4)),
+        qj.Multitone([0.5, 1.5], [0.03, 0.04], [0, 1]),
+    ),
+    "narx": (NARX, qj.Multitone.from_hz([5, 20], [0.4, 0.2])),
+    "narx whose samples never repeat": (NARX, qj.Multitone([20, 50], [0.4, 0.2])),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_series_approaches_the_steady_state_down_to_the_solvers_tolerance(case):
+    system, input = CASES[case]
+    state, series = qj.steady_state(system, input), qj.qltf(system, input, 21)
+    omega, amplitude = series.spectrum()
+    size = np.abs(amplitude).max()
+    assert state.settled
+    assert np.abs(state.at(omega) - amplitude).max() < 2e-9 * size
+
+    t = 0.01 * np.arange(0, 1300, 7)
+    rest, errors = state.waveform(t) - np.asarray(series.equilibrium)[..., None], []
+    for lines in series:
+        sides = np.where((lines.omega == 0) | np.isclose(lines.hz, 50), 1, 2) / (2 * np.pi)
+        rest = rest - (np.asarray(lines.Y) * sides @ np.exp(1j * np.outer(lines.omega, t))).real
+        errors.append(np.abs(rest).max() / size)
+    assert errors[0] > 1e-2
+    assert (np.diff(np.log10(errors[:9:2])) < -0.4).all()
+    assert errors[-1] < 1e-8
+
+
+def test_beyond_the_radius_it_is_the_end_of_a_long_simulation():
+    tones = qj.Multitone([2.5, 7.5], [0.25, 0.75])
+    state, t = qj.steady_state(PAPER, tones), np.linspace(60, 65, 129)
+    assert np.abs(state.waveform(t) - qj.simulate(PAPER, tones, t, t0=0).y).max() < 1e-9
+    assert state.at(2.5 * 10_000) == 0
+    with pytest.raises(ValueError, match="no line at"):
+        state.at(2.5 * 10_000.5)
+    assert repr(state).startswith("Steady state after")
+    assert state.plot(hz=True).axes[0].get_xlabel() == "$f$ (Hz)"
+
+
+def test_a_slow_transient_is_waited_for():
+    system = qj.Equation("y[k] = 0.9995*y[k-1] + u[k]", dt=1.0)
+    state = qj.steady_state(system, qj.Sampled([1.001, 0.001, -0.999, 0.001], 1.0))
+    assert state.at([0, np.pi / 2]) == pytest.approx([2, 1 / (1 + 0.9995j)], rel=1e-8)
+
+
+def test_harmonics_of_a_kink_do_not_alias():
+    state = qj.steady_state(qj.Equation("y = abs(u)"), qj.Multitone(1.0, 1.0))
+    want = np.array([2, 0, 4 / 3, 0, -4 / 15]) / np.pi
+    assert np.abs(state.at(np.arange(5.0)) - want).max() < 1e-8
+    with pytest.warns(qj.QLTFWarning, match="harmonics beyond"):
+        qj.steady_state(qj.Equation("y = sign(u)"), qj.Multitone(1.0, 1.0))
+
+
+def test_a_held_input_has_the_lines_of_its_staircase():
+    u = np.random.default_rng(0).standard_normal(12)
+    samples, linear = qj.Sampled(u, 0.1), PAPER.with_params(eps2=0, eps3=0)
+    w = samples.omega[:-1]
+    hold = np.sinc(0.05 * w / np.pi) * np.exp(-0.05j * w)
+    want = samples.amplitude[:-1] * hold / (100 - w**2 + 2j * w)
+    got = qj.steady_state(linear, samples, hold=True).at(w)
+    assert np.abs(got - want).max() < 1e-8 * np.abs(want).max()
+
+
+def test_subharmonics_chaos_and_blow_up():
+    wells = qj.Equation("y'' + 0.3*y' - y + y^3 = u", y0=1.0)
+    with pytest.warns(qj.QLTFWarning, match="repeats only after 2 periods"):
+        doubled = qj.steady_state(wells, qj.Multitone(1.2, 0.28))
+    assert not doubled.settled
+    assert abs(doubled.at(0.6)) > 0.01
+    with pytest.warns(qj.QLTFWarning, match="does not settle.*chaotic"):
+        assert not qj.steady_state(wells, qj.Multitone(1.2, 0.5), max_periods=200).settled
+    with pytest.raises(ValueError, match="blows up"):
+        qj.steady_state(PAPER.with_params(eps3=-5e5), qj.Multitone([2.5, 7.5], 1.0))
+
+
+def test_drift_is_not_a_steady_state():
+    with pytest.warns(qj.QLTFWarning, match="after 2000 periods"):
+        qj.steady_state(qj.Equation("y[k] = y[k-1] + u[k]", dt=1.0), qj.Sampled([1, 0, 0], 1.0))
+
+
+def test_refusals():
+    with pytest.raises(ValueError, match="no common period"):
+        qj.steady_state(PAPER, qj.Multitone([1, np.sqrt(2)], 1e-3))
+    with pytest.raises(ValueError, match="use simulate"):
+        jax.grad(lambda a: qj.steady_state(PAPER, qj.Multitone(1.0, a)).amplitude[0].real)(1.0)

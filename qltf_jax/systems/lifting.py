@@ -10,10 +10,15 @@ from jax import Array
 
 from qltf_jax.errors import TooLarge
 from qltf_jax.systems.expansion import Factors, Faults
-from qltf_jax.systems.interpreter import Value, run
+from qltf_jax.systems.interpreter import run
+from qltf_jax.systems.rules import Value
 from qltf_jax.systems.tape import Tape
 
+Function = Callable[[Array], Array]
+
+ROUND_OFF = 8 * jnp.finfo(float).eps  # a bound on one rounding, with room to spare
 _MOST_PRODUCTS = 10_000
+_NOT_FINITE = "the model or its derivatives are not finite at the operating point"
 _REASONS = {
     "kink": "it lies on its kink",
     "pole": "it is unbounded there",
@@ -35,20 +40,38 @@ def _join(arrays: list[Any]) -> Array:
     return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, arrays)])
 
 
+def _evaluate(tape: Tape, jaxpr: Any, point: Array) -> tuple[Array, Array]:
+    """The function's result, and the arguments of its limits."""
+    (result,) = run(tape, jaxpr, [Value(point, True)])
+    return jnp.asarray(result.array, float), _join([argument for *_, argument in tape.limits])
+
+
+def _rounding(jaxpr: Any, point: Array) -> tuple[Array, Array]:
+    """Generous bounds on the errors that rounded sums leave in the results of `_evaluate`."""
+    slopes = jax.jacfwd(lambda t: _evaluate(Tape(jitter=t), jaxpr, point))(jnp.zeros(2))
+    return jax.tree.map(lambda x: ROUND_OFF * jnp.nan_to_num(jnp.abs(x).sum(1), posinf=0), slopes)
+
+
+def interpret(function: Function, point: Array) -> tuple[Function, Function]:
+    """`function` with the derivatives that its values have, and a bound on its rounding error."""
+    jaxpr = jax.make_jaxpr(function)(point)
+    return lambda x: _evaluate(Tape(), jaxpr, x)[0], lambda x: _rounding(jaxpr, x)[0]
+
+
 def _rehearse(jaxpr: Any, point: Array) -> Tape:
     """A run that only finds out which products and limits there are."""
     tape = Tape()
-    jax.eval_shape(lambda v: run(tape, jaxpr, [Value(v, True)])[0].array, point)
+    jax.eval_shape(lambda x: _evaluate(tape, jaxpr, x), point)
     return tape
 
 
-def count_products(function: Callable[[Array], Array], point: Array) -> int:
+def count_products(function: Function, point: Array) -> int:
     """How many products and limits `function` has: none if, and only if, it is affine."""
     tape = _rehearse(jax.make_jaxpr(function)(point), point)
     return len(tape.table().left) + len(tape.limits)
 
 
-def lift(function: Callable[[Array], Array], point: Array, uncertainty: Array) -> Lifted:
+def lift(function: Function, point: Array, uncertainty: Array) -> Lifted:
     """Expand `function`, from a vector to a vector, at a `point` known to within `uncertainty`."""
     jaxpr, count = jax.make_jaxpr(function)(point), len(point)
     rehearsal = _rehearse(jaxpr, point)
@@ -59,27 +82,30 @@ def lift(function: Callable[[Array], Array], point: Array, uncertainty: Array) -
 
     def tapped(variables: Array) -> Any:
         tape = Tape(variables[count:])
-        (result,) = run(tape, jaxpr, [Value(variables[:count], True)])
-        limits = _join([argument for *_, argument in tape.limits])
-        return (jnp.asarray(result.array, float), _join(tape.factors), limits), limits
+        result, limits = _evaluate(tape, jaxpr, variables[:count])
+        return (result, _join(tape.factors), limits), (result, limits)
 
     start = jnp.concatenate([point, jnp.zeros(len(factors.left))])
-    (rows, to_factors, to_limits), distance = jax.jacfwd(tapped, has_aux=True)(start)
+    (rows, to_factors, to_limits), (result, distance) = jax.jacfwd(tapped, has_aux=True)(start)
+    defined = jnp.isfinite(result).all() & jnp.isfinite(rows).all()
+    labels = [(name, kind) for name, kind, x in rehearsal.limits for _ in range(x.size)]
+    kinds = np.array([kind for _, kind in labels], str)
+    faults, to_kinks = Faults(), to_limits[kinds == "kink"] / distance[kinds == "kink", None]
+    if labels:
+        doubt = jnp.abs(to_limits[:, :count]) @ uncertainty + _rounding(jaxpr, point)[1]
+        beyond = (kinds == "branch") & (distance < 0)
+        broken = (jnp.abs(distance) <= doubt) | (distance == 0) | (beyond & ~defined)
+        for label in dict.fromkeys(labels):
+            faults[_no_series(*label)] = broken[np.array([x == label for x in labels])].any()
+        # What is undefined without harm to the result lies in a branch that is not taken.
+        to_factors = jnp.where(beyond.any() & jnp.isnan(to_factors), 0, to_factors)
+        to_kinks = jnp.where(jnp.isnan(to_kinks), 0, to_kinks)
+    faults[_NOT_FINITE] = ~(defined & jnp.isfinite(to_factors).all())
+    return Lifted(rows, to_factors, to_kinks, factors, faults)
 
-    doubt = jnp.abs(to_limits[:, :count]) @ uncertainty
-    labels = [
-        (name, kind) for name, kind, argument in rehearsal.limits for _ in range(argument.size)
-    ]
-    faults = Faults()
-    for name, kind in dict.fromkeys(labels):
-        mine = np.array([label == (name, kind) for label in labels])
-        margin = distance[mine] if kind == "branch" else jnp.abs(distance[mine])
-        message = (
-            f"{name} has no Taylor series at the operating point: {_REASONS[kind]}. So no Volterra "
-            "series exists there; use a smooth term, or another operating point"
-        )
-        faults[message] = (margin <= doubt[mine]).any()
-    message = "the model or its derivatives are not finite at the operating point"
-    faults[message] = ~(jnp.isfinite(rows).all() & jnp.isfinite(to_factors).all())
-    kinks = np.array([kind == "kink" for _, kind in labels], bool)
-    return Lifted(rows, to_factors, to_limits[kinks] / distance[kinks, None], factors, faults)
+
+def _no_series(name: str, kind: str) -> str:
+    return (
+        f"{name} has no Taylor series at the operating point: {_REASONS[kind]}. So no Volterra "
+        "series exists there; use a smooth term, or another operating point"
+    )

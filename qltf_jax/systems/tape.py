@@ -7,6 +7,7 @@ A function w = f(a) obeys n w_n = sum of i a_i g_(n-i), with g = f'(a): one weig
 a and g. For every function here, g is again made of a, w and a few products.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -20,18 +21,36 @@ from qltf_jax.systems.expansion import Factors
 
 
 class Tape:
-    """Records the products of one run. Without `q`, the run only counts them."""
+    """Records the products of one run. Without `q`, the run computes the plain function.
 
-    def __init__(self, q: Array | None = None) -> None:
-        self._q = q
+    `jitter` is a zero whose derivative stands for the rounding of every sum: see `blur`.
+    """
+
+    def __init__(self, q: Array | None = None, jitter: Array | None = None) -> None:
+        self._q, self._jitter, self._sums = q, jitter, 0
         self._products: list[list[Any]] = []  # left rows, right rows, weighted
-        self._count = 0
+        self._count = self._factor_count = 0
         self._rows: dict[int, np.ndarray] = {}
         self._known: dict[Any, tuple[Any, Array]] = {}
         self.factors: list[Array] = []
         # (name, kind, argument): the series exists only where the argument is not zero.
         # A "kink" is smooth on both sides, a "pole" unbounded, a "branch" needs it positive.
         self.limits: list[tuple[str, str, Array]] = []
+
+    def draft(self) -> "Tape":
+        """A copy to run ahead on. The same steps take the same q here and there."""
+        other = copy.copy(self)
+        vars(other).update({k: v.copy() for k, v in vars(self).items() if type(v) in (list, dict)})
+        return other
+
+    def blur(self, total: Array, size: Callable[[], Array]) -> Array:
+        """A sum, moved along `jitter` by random multiples of the `size` of its terms."""
+        if self._jitter is None or not jnp.issubdtype(total.dtype, jnp.floating):
+            return total
+        self._sums += 1
+        random = np.random.default_rng(self._sums).uniform(-1, 1, (*total.shape, len(self._jitter)))
+        terms = jnp.nan_to_num(lax.stop_gradient(size()), posinf=0)
+        return total + (terms * ((random + np.sign(random)) @ self._jitter)).astype(total.dtype)
 
     def table(self) -> Factors:
         columns = zip(*self._products, strict=True) if self._products else ((), (), ())
@@ -43,7 +62,7 @@ class Tape:
     def rows(self, a: Array) -> np.ndarray:
         """The row that each element of `a` has among the factors."""
         if id(a) not in self._rows:
-            start = sum(factor.size for factor in self.factors)
+            start, self._factor_count = self._factor_count, self._factor_count + a.size
             self._rows[id(a)] = start + np.arange(a.size).reshape(a.shape)
             self.factors.append(a)
         return self._rows[id(a)]

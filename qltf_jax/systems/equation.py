@@ -1,12 +1,13 @@
 """A differential or difference equation, given as text."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 from jax import Array
 
 from qltf_jax import checks
 from qltf_jax.systems.base import BIAS
+from qltf_jax.systems.narx import as_text
 from qltf_jax.systems.scalar import ScalarSystem
 from qltf_jax.systems.text import Parsed, parse
 from qltf_jax.tree import is_traced
@@ -71,6 +72,22 @@ class Equation(ScalarSystem):
         # A guess is no parameter, so it is a leaf only when it has to be.
         traced = is_traced(y0)
         self._set(_fixed_guess=0.0 if traced else float(y0), _traced_guess=y0 if traced else None)
+
+    @classmethod
+    def from_sysidentpy(cls, model: Any, dt: float, *, u0: Any = 0.0, y0: Any = 0.0) -> Self:
+        """The difference equation of a polynomial NARX model that SysIdentPy has fitted.
+
+        Parameters
+        ----------
+        model
+            Fitted to one input with a ``Polynomial`` basis. ``model.theta[i]`` becomes the
+            parameter ``theta<i>``; a constant term moves the equilibrium.
+        dt : float
+            The sample time of the data, in seconds.
+        u0, y0 : float
+            The input's bias, and a guess of the output's equilibrium there.
+        """
+        return cls(*as_text(model), dt, u0=u0, y0=y0)
 
     def _guess(self) -> Any:
         return self._fixed_guess if self._traced_guess is None else self._traced_guess

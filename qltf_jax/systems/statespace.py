@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 
 from qltf_jax import checks
+from qltf_jax.systems import blocks
 from qltf_jax.systems.base import BIAS, System
 from qltf_jax.systems.equilibrium import find_root
 from qltf_jax.systems.expansion import Dynamics, Expansion, Faults, OperatingPoint
-from qltf_jax.systems.lifting import count_products, lift
+from qltf_jax.systems.lifting import count_products, interpret, lift
 from qltf_jax.systems.resolvent import Resolvent
-from qltf_jax.tree import is_traced
+from qltf_jax.tree import is_traced, known
 
 Function = Callable[[Array, Array, dict[str, Any]], Any]
 
@@ -72,6 +73,43 @@ class StateSpace(System):
             )
         if len(outputs) > 1 or outputs == (0,):
             raise ValueError(f"h must return one output or a row of them, not shape {outputs}")
+
+    @classmethod
+    def from_blocks(
+        cls,
+        before: Any = None,
+        static: Callable[..., Any] | None = None,
+        after: Any = None,
+        params: Mapping[str, Any] | None = None,
+        *,
+        u0: Any = 0.0,
+        dt: float | None = None,
+    ) -> Self:
+        """A Wiener, Hammerstein or Wiener-Hammerstein system: u -> before -> static -> after -> y.
+
+        Parameters
+        ----------
+        before, after : linear systems of python-control or scipy.signal, optional
+            With one input and one output; both continuous, or both discrete. A Wiener system
+            has only `before`, and a Hammerstein system only `after`.
+        static : callable
+            ``static(v)``, or ``static(v, params)`` if there are `params`; in `jax.numpy`.
+        params : dict, optional
+        u0 : float
+            The input's bias.
+        dt : float, optional
+            The sample time in seconds, for discrete blocks that do not state theirs.
+        """
+        if not callable(static) or hasattr(static, "dt"):
+            raise ValueError(
+                "static must be a function of one number, such as jnp.tanh; the arguments are "
+                "from_blocks(before, static, after)"
+            )
+        first, second = blocks.sections("before", before), blocks.sections("after", after)
+        dt, bias = blocks.sample_time(dt, before, after), known(checks.numbers(BIAS, u0))
+        function = static if params else lambda v, _: static(v)
+        start = 0.0 if bias is None or bias.ndim else float(bias)
+        return cls(*blocks.connect(first, function, second, start, dt), params, u0, dt)
 
     def _call(self, name: str, x: Array, u: Array) -> Array:
         """f or h at the (states,) `x`, with `u` measured from the bias."""
@@ -142,14 +180,14 @@ class StateSpace(System):
         to_outputs, to_factors, to_kinks = jnp.split(rows, np.cumsum([len(p) for p in parts[:2]]))
         forcing = lifted.rows[:n, n:]
         faults = Faults({_NO_EQUILIBRIUM: ~rest.found}) | lifted.faults
-        output = self._call("h", rest.value, still)
+        output = interpret(lambda x: self._call("h", x, still), rest.value)[0](rest.value)
         return (
             Expansion(linear, forcing, to_outputs, to_factors, lifted.factors, to_kinks),
             OperatingPoint(output, rest.value, faults, len(to_kinks) > 0),
         )
 
     def _product_count(self) -> int:
-        return count_products(self._of_vector, jnp.zeros(self._fixed_guess.size + 1))
+        return _per_product.eval_shape(self).size
 
     def _dynamics(self) -> Dynamics:
         return Dynamics(
@@ -158,6 +196,12 @@ class StateSpace(System):
 
     def _arguments(self) -> list[str]:
         return [f"states={self._fixed_guess.size}", *super()._arguments()]
+
+
+@jax.jit
+def _per_product(system: StateSpace) -> Array:
+    """One element for each product. Through `jit`, a model is traced for this only once."""
+    return jnp.zeros(count_products(system._of_vector, jnp.zeros(system._fixed_guess.size + 1)))
 
 
 def _static(name: str, function: Any) -> Function:

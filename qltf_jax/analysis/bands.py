@@ -125,12 +125,7 @@ def _miss(answers: Answers) -> str | None:
 
 
 def respond_to_band(
-    system: System,
-    input: BandLimited,
-    order: int,
-    method: str = "auto",
-    precision: str = "auto",
-    wrt: Sequence[str] = (),
+    system: System, input: BandLimited, order: int, method: str, precision: str, wrt: Sequence[str]
 ) -> Answers:
     """The response and its derivative for each parameter in `wrt`, refined to the tolerance."""
     checks.one_of("precision", precision, ("auto", "standard", "high"))

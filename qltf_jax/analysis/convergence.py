@@ -125,7 +125,7 @@ def convergence_radius(system: System, input: Any, *, order: int | None = None) 
     if isinstance(input, BandLimited):
         # Order 3 shows the resonances that products reach, outside the band as well.
         low = 3 if system._has_expansion else min(2, system._last_order())
-        first = respond_to_band(system, input, low)[0]
+        first = respond_to_band(system, input, low, "auto", "auto", ())[0]
         input = _as_lines(system, input, first)
     else:
         first = respond(system, lay_out(input.omega, 1, system.dt), input.amplitude, 1.0)[0]

@@ -29,9 +29,13 @@ _MOST_NODES = 5e6
 class Stencil(NamedTuple):
     """Interpolation of the means, by target and by each cluster or alias that covers it."""
 
-    index: np.ndarray  # (targets, covers, points) in the joined clusters
+    line: np.ndarray  # (targets, covers, points) in the joined clusters
     weight: np.ndarray  # (targets, covers, points)
     remainder: np.ndarray  # (targets, covers) the factor on the highest difference in the error
+
+
+def _points(low: float, high: float, density: float) -> np.ndarray:
+    return np.linspace(low, high, 1 + math.ceil((high - low) * density))
 
 
 @dataclass(frozen=True)
@@ -80,7 +84,7 @@ class Comb:
     def grid(self, bands: np.ndarray) -> np.ndarray:
         """Even points on each of `bands`, ends included, about as dense as the tones."""
         density = max(self.count, _FEWEST_POINTS) / self.width
-        return np.concatenate([np.linspace(*x, 1 + math.ceil(np.ptp(x) * density)) for x in bands])
+        return np.concatenate([_points(low, high, density) for low, high in bands])
 
     def quadrature(self, n: int, time: float) -> tuple[np.ndarray, np.ndarray]:
         """Nodes and weights for an order's density times exp(j omega t), for |t| up to `time`."""
@@ -94,7 +98,7 @@ class Comb:
         if (size := 8 * density * np.diff(bands).sum()) > _MOST_NODES:
             remedy = "Ask for times nearer to zero, around which the pulse lies."
             raise TooLarge("too many points in the Fourier integral", size, _MOST_NODES, remedy)
-        edges = [np.linspace(*x, 1 + math.ceil(np.ptp(x) * density)) for x in pieces[inside]]
+        edges = [_points(low, high, density) for low, high in pieces[inside]]
         low = np.concatenate([x[:-1] for x in edges])[:, None]
         half = np.concatenate([np.diff(x) for x in edges])[:, None] / 2
         nodes, weights = np.polynomial.legendre.leggauss(8)

@@ -39,22 +39,24 @@ def longest_time(t: Any) -> float:
     return float(np.abs(seen).max(initial=0))
 
 
-def _difference(order: int, points: int) -> np.ndarray:
-    return np.array([(-1.0) ** i * math.comb(order, i) for i in range(points)])
+def _remainder(near: Any, stencil: Stencil, lower: int) -> Any:
+    """The error of interpolation, from the difference `lower` orders below the highest."""
+    points = near.shape[-1]
+    signs = np.array([(-1.0) ** i * math.comb(points - 1 - lower, i) for i in range(points)])
+    return (near @ signs * stencil.remainder).sum(-1)
 
 
 def _interpolate(samples: tuple[Any, ...], plan: tuple[Stencil, ...]) -> tuple[Any, Any, Any]:
     """The extrapolated mean, its errors with their signs (terms, ...), and its size nearby."""
     xp = namespace(samples)
-    near = [xp.asarray(x)[..., stencil.index] for x, stencil in zip(samples, plan, strict=True)]
+    near = [xp.asarray(x)[..., stencil.line] for x, stencil in zip(samples, plan, strict=True)]
     fine, third, fifth = ((x * s.weight).sum((-2, -1)) for x, s in zip(near, plan, strict=True))
-    points, share = plan[0].index.shape[-1], plan[0].weight.sum(-1)
-    # Both of the first term's parts are c h^2, by which Richardson's step improves the mean.
-    errors = [third / 8 - fifth / 24] + [
-        (near[0] @ _difference(points - lower, points) * plan[0].remainder).sum(-1)
-        for lower in (1, 2)
-    ]
-    return fine - third / 8, xp.stack(errors), (xp.abs(near[0]).mean(-1) * share).sum(-1)
+    # The mean's error c h^2 is both third / 8 and fifth / 24; they differ by the next term.
+    errors = [third / 8 - fifth / 24]
+    for lower in (0, 1):  # one difference alone can vanish by symmetry
+        errors += [_remainder(near[0], plan[0], lower), _remainder(near[1], plan[1], lower) / 8]
+    size = (xp.abs(near[0]).mean(-1) * plan[0].weight.sum(-1)).sum(-1)
+    return fine - third / 8, xp.stack(errors), size
 
 
 def _evaluate(

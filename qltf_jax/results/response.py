@@ -161,7 +161,7 @@ class Response(Series):
         first, line = cluster(omega, TOLERANCE * omega.max())
         total = xp.zeros((*amplitude.shape[:-1], len(first)), complex)
         if xp is np:
-            np.add.at(total, (..., line), amplitude)
+            np.add.at(total.T, line, amplitude.T)
             return Spectrum(omega[first], total)
         return Spectrum(omega[first], total.at[..., line].add(amplitude))
 

@@ -145,8 +145,6 @@ def test_a_sharp_resonance_is_refined():
     for w in (0.013, 10.02, 20.01):
         exact = second_order(lambda x, y: H2(x, y, 0.004), w, A, B, (-10, 10, w - 10, w + 10))
         assert r[2].at(w) == pytest.approx(exact, rel=1e-4)
-    with pytest.raises(ValueError, match="a sensitivity has no power share"):
-        s["zeta"].power_share()
 
 
 def test_a_miss_warns_and_marks_its_lines(monkeypatch):

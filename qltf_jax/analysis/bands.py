@@ -28,7 +28,7 @@ Answers = tuple[BandResponse, dict[str, BandResponse]]
 _STARTS = (480, 240, 120, 60, 30)
 _CHEAP, _AFFORDABLE = 3e8, 1e10  # operations
 _MOST_LINES = 1e6
-_MOST_TONES = 2**16
+_MOST_TONES = 2**15
 
 
 @jax.jit
@@ -150,7 +150,7 @@ def respond_to_band(
         if (finer := first_within(_AFFORDABLE, (4 * comb.count, 2 * comb.count))) is None:
             warn(
                 f"with {comb.count} tones the quadrature misses its tolerance of "
-                f"{input.tolerance:g} in {where}; G is marked invalid where it is affected. The "
+                f"{input.tolerance:g}, first in {where}; G is marked invalid where it is affected. The "
                 "usual causes are a very sharp or undamped resonance, and a spectrum with a jump "
                 "or a kink. Give BandLimited a larger tolerance or resolution"
             )

@@ -96,7 +96,7 @@ def _evaluate(
 _compiled = jax.jit(_evaluate)
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=16)
 def _on_grid(comb: Comb, n: int) -> tuple[np.ndarray, tuple[Stencil, ...], np.ndarray]:
     omega = comb.grid(comb.bands(n))
     omega.flags.writeable = False

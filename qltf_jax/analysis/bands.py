@@ -150,9 +150,9 @@ def respond_to_band(
         if (finer := first_within(_AFFORDABLE, (4 * comb.count, 2 * comb.count))) is None:
             warn(
                 f"with {comb.count} tones the quadrature misses its tolerance of "
-                f"{input.tolerance:g}, first in {where}; G is marked invalid where it is affected. The "
-                "usual causes are a very sharp or undamped resonance, and a spectrum with a jump "
-                "or a kink. Give BandLimited a larger tolerance or resolution"
+                f"{input.tolerance:g}, first in {where}; G is marked invalid where it is "
+                "affected. The usual causes are a very sharp or undamped resonance, and a spectrum "
+                "with a jump or a kink. Give BandLimited a larger tolerance or resolution"
             )
             break
         comb, answers = finer, _on_comb(system, input, finer, order, options)

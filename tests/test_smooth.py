@@ -259,7 +259,7 @@ def test_a_kink_at_zero_is_seen_when_constants_cancel_only_to_round_off():
         (lambda x: trio(x)[trio(x).argmax()], "argmax"),
         (jax.scipy.special.gammaln, "lgamma"),
         (lambda x: x.astype(jnp.float32), "a cast to float32"),
-        (lambda x: jnp.exp(1j * x).real, "a cast to complex"),
+        (lambda x: jnp.exp(1j * x).real, "complex"),
         (lambda x: lax.while_loop(lambda y: y < 1, lambda y: y + 1, x), "while_loop"),
         (lambda x: jnp.linalg.cholesky(jax_mass(x))[0], "cholesky"),
         (lambda x: trio(x).at[0].apply(jnp.sin), "scatter"),

@@ -63,7 +63,7 @@ def _run(
 
     def read(variable: Any) -> Value:
         if isinstance(variable, core.Literal):
-            return Value(np.asarray(variable.val, variable.aval.dtype))
+            return Value(np.asarray(variable.val, _dtype(variable)))
         return values.get(variable, Value(None))
 
     live = {id(x) for i, x in enumerate(jaxpr.outvars) if wanted is None or wanted[i]}
@@ -101,21 +101,25 @@ def _equation(tape: Tape, equation: Any, inputs: list[Value], needed: list[bool]
     if not varies and name in _FOLDED and not is_traced(arrays) and _is_plain(equation):
         with np.errstate(all="ignore"):
             folded = _FOLDED[name](*map(np.asarray, arrays), **equation.params)
-        return [Value(np.asarray(folded, equation.outvars[0].aval.dtype))]
+        return [Value(np.asarray(folded, _dtype(equation.outvars[0])))]
     _check_indices(equation, arrays)
     results = _varying(tape, equation, inputs) if varies else _bind(equation, inputs, False)
     if name in ("add", "add_any", "sub", "reduce_sum"):
 
-        def size() -> Array:
+        def size() -> Any:
             return sum(jnp.abs(x).sum(equation.params.get("axes", ())) for x in arrays)
 
         return [Value(tape.blur(results[0].array, size), varies)]
     return results
 
 
+def _dtype(variable: Any) -> Any:
+    return variable.aval.dtype
+
+
 def _is_plain(equation: Any) -> bool:
     """Whether NumPy has the type of the result, which a random key's is not."""
-    return isinstance(equation.outvars[0].aval.dtype, np.dtype)
+    return isinstance(_dtype(equation.outvars[0]), np.dtype)
 
 
 def _varying(tape: Tape, equation: Any, inputs: list[Value]) -> list[Value]:
@@ -246,8 +250,9 @@ def _linear_solve(tape: Tape, equation: Any, inputs: list[Value]) -> list[Value]
 
     offset, linear = jax.linearize(lambda w: times(tape.draft(), w), jnp.zeros(b.size))
     matrix = jax.vmap(linear, out_axes=1)(jnp.eye(b.size))
-    # The inverse's entries grow as 1 / (the distance from a singular matrix).
-    tape.limit("a linear solve or inverse", "pole", 1 / jnp.abs(jnp.linalg.inv(matrix)).sum())
+    if any(x.varies for x in operands):
+        # The inverse's entries grow as 1 / (the distance from a singular matrix).
+        tape.limit("a linear solve or inverse", "pole", 1 / jnp.abs(jnp.linalg.inv(matrix)).sum())
     w = jnp.linalg.solve(matrix, b.ravel() - offset)
     times(tape, w)
     return [Value(w.reshape(b.shape), True)]

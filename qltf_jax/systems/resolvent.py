@@ -14,13 +14,22 @@ import numpy as np
 from jax import Array, lax
 
 from qltf_jax.frequencies.lattice import TOLERANCE
-from qltf_jax.signals import Signal, mix, power, scale
+from qltf_jax.signals import Signal, power, scale
 from qltf_jax.systems.expansion import LinearPart, term_response
-from qltf_jax.systems.shifted import FEW_STATES, Inverse, Schur, inverse, prepare
+from qltf_jax.systems.shifted import (
+    FEW_STATES,
+    TINY_PIVOT,
+    Forms,
+    Inverse,
+    inverse,
+    prepare,
+    real_times,
+)
 
 _ROUNDING = 4.0  # the variance of a sum, relative to its terms' squares, in units of eps^2
 _MOST_STEPS = 8
 _SETTLED = 1e-10  # a correction this small leaves an error of about its square
+_UNSOLVED = 1e-3  # a relative residual this large means that there is no solution
 _CHUNK = 2**14  # states times lines that are solved together, to stay in the cache
 
 
@@ -31,18 +40,18 @@ class Resolvent(LinearPart):
     cancels in their difference, which the variances of the states alone could not tell.
     """
 
-    _children = ("matrix", "readings", "reach", "form")
+    _children = ("matrix", "readings", "reach", "forms")
     input_terms = (0,)
     matrix: Array  # A
     readings: Array  # C
     reach: Array  # 1 where the forcing of a column can move the state of a row
-    form: Schur | None
+    forms: Forms | None
 
     def __init__(self, matrix: Array, readings: Array, dt: float | None) -> None:
         reach = ((matrix != 0) | np.eye(len(matrix), dtype=bool)).astype(float)
         for _ in range((len(matrix) - 1).bit_length()):
             reach = jnp.minimum(reach @ reach, 1)
-        self._set(matrix=matrix, readings=readings, reach=reach, form=prepare(matrix), dt=dt)
+        self._set(matrix=matrix, readings=readings, reach=reach, forms=prepare(matrix), dt=dt)
 
     def solve(self, omega: Array, forcing: Signal) -> tuple[list[Signal], Array]:
         s = term_response(1, omega if self.dt is None else -omega, self.dt)
@@ -53,7 +62,7 @@ class Resolvent(LinearPart):
             jnp.broadcast_to(x, (n, *shape)).reshape(n, 1, *s.shape)
             for x in (forcing.value, forcing.noise)
         )
-        *read, on_pole = (self._lines if self.form is None else self._chunks)(s, b, noise)
+        *read, on_pole = (self._lines if self.forms is None else self._chunks)(s, b, noise)
         return [Signal(*(x.reshape(len(x), *shape) for x in read))], on_pole.reshape(shape)
 
     def _chunks(self, *arrays: Array) -> tuple[Array, ...]:
@@ -71,22 +80,23 @@ class Resolvent(LinearPart):
 
         return tuple(map(join, lax.map(lambda x: self._lines(*x), tuple(map(split, arrays)))))
 
+    @jax.jit  # the n-fold sum solves many times with the same shapes
     def _lines(self, s: Array, b: Array, noise: Array) -> tuple[Array, ...]:
         """The readings, their variance, and the poles, for b of shape (n, 1, lines, batch)."""
-        approximate = inverse(self.matrix, self.form, s)
+        approximate = inverse(self.matrix, self.reach, self.forms, s)
         x = lax.custom_linear_solve(
-            lambda x: s * x - _times(self.matrix, x),
+            lambda x: s * x - real_times(self.matrix, x),
             b,
             partial(self._refine, approximate, False),
             partial(self._refine, approximate, True),
         )
         fixed, *operands = lax.stop_gradient((self, s, b, x))
         errors = self._unless_zero(noise, partial(fixed._errors, approximate, *operands))
-        return _times(self.readings, x), *errors
+        return real_times(self.readings, x), *errors
 
     def _unless_zero(self, x: Array, function: Any) -> Any:
         """``function(x)``, which is zero for x = 0: many orders and all padding are unforced."""
-        if self.form is None:
+        if self.forms is None:
             return function(x)
         shapes = jax.eval_shape(function, x)
         return lax.cond((x != 0).any(), function, lambda _: jax.tree.map(jnp.zeros_like, shapes), x)
@@ -98,7 +108,7 @@ class Resolvent(LinearPart):
         reach = self.reach.swapaxes(0, 1) if transposed else self.reach
 
         def iterate(b: Array) -> Array:
-            reached = _times(reach, (b != 0).astype(float)) > 0
+            reached = real_times(reach, (b != 0).astype(float)) > 0
 
             def improve(state: Any) -> Any:
                 x, count, _ = state
@@ -115,17 +125,21 @@ class Resolvent(LinearPart):
         self, approximate: Inverse, s: Array, b: Array, x: Array, noise: Array
     ) -> tuple[Array, Array]:
         """The variance of the readings, and which lines are forced on a pole."""
-        size, residual = power(x), b - s * x + _times(self.matrix, x)
-        terms = power(s) * size + _times(power(self.matrix), size)
-        doubt = noise + _ROUNDING * terms + power(residual) / jnp.finfo(float).eps ** 2
-        probes = approximate(scale(_phases(len(x)), jnp.sqrt(doubt)), False)
-        probes = jnp.where(_times(self.reach, (noise != 0).astype(float)) > 0, probes, 0)
-        variance = _mean_power(_times(self.readings, probes))
-        variance += _ROUNDING * _times(power(self.readings), size)
-        # On a pole, the relative error of the states dwarfs that of the forcing.
-        before, after = noise.max(0) / power(b).max(0), _mean_power(probes).max(0) / size.max(0)
-        forced = (b != 0).any(0) & jnp.isfinite(before)
-        return variance, forced & ~(after * TOLERANCE**2 <= before / 16)
+        size, residual = power(x), b - s * x + real_times(self.matrix, x)
+        terms = power(s) * size + real_times(power(self.matrix), size)
+        own = _ROUNDING * terms + power(residual) / jnp.finfo(float).eps ** 2
+        phases = _phases(len(x))
+        sides = [scale(phases[:, :1], jnp.sqrt(own)), scale(phases, jnp.sqrt(noise + own))]
+        reached = real_times(self.reach, (noise != 0).astype(float)) > 0
+        probes = jnp.where(reached, approximate(jnp.concatenate(sides, 1), False), 0)
+        variance = _mean_power(real_times(self.readings, probes[:, 1:]))
+        variance += _ROUNDING * real_times(power(self.readings), size)
+        # On a pole, rounding alone moves the states by 1 / TOLERANCE of what it would elsewhere.
+        # A forcing that cancels there leaves 0 / 0, which only the stand-in for a pivot shows.
+        clear = power(probes[:, :1]).max(0) * TOLERANCE**2 <= _ROUNDING * size.max(0)
+        clear &= _mean_power(probes).max(0) * TINY_PIVOT**1.5 <= (noise + own).max(0)
+        clear &= (power(residual) <= _UNSOLVED**2 * (terms + power(b).max(0))).all(0)
+        return variance, ~clear & jnp.isfinite(noise.sum(0) + power(self.matrix).sum((0, 1)))
 
     def poles(self) -> np.ndarray:
         matrix = np.asarray(self.matrix)
@@ -135,11 +149,6 @@ class Resolvent(LinearPart):
         close = np.abs(poles - rest) < 1e-6 * size
         drift = np.abs(np.where(close, poles - rest, 0).sum(-1, keepdims=True))
         return np.where(close & (drift < 1e-13 * size), rest, poles)
-
-
-def _times(matrix: Array, x: Array) -> Array:
-    """A real (out, in, batch) matrix times x, shape (in, ..., batch)."""
-    return mix(matrix, [Signal(x, power(x))]).value
 
 
 def _mean_power(probes: Array) -> Array:

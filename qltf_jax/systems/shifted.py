@@ -6,21 +6,22 @@ batch axis of A may have length 1. A zero pivot becomes tiny, so that 0 / 0 give
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qltf_jax.signals import power, scale
+from qltf_jax.signals import Signal, mix, power, scale
 
 # Right sides, and whether to solve with the transpose -> solutions
 Inverse = Callable[[Array, bool], Array]
 
-FEW_STATES = 6  # up to here, elementwise elimination beats a Schur form
+FEW_STATES = 6  # up to here, elementwise elimination beats a decomposition
 _BLOCK = 10  # rows of the triangle that are substituted between two matrix products
-_TINY_PIVOT = 1e-30
+TINY_PIVOT = 1e-60
+_MOST_SKEW = 1e4  # the condition of the eigenvectors beyond which they lose too many digits
 
 
 class Schur(NamedTuple):
@@ -31,8 +32,29 @@ class Schur(NamedTuple):
     back: Array
 
 
+class Modes(NamedTuple):
+    """The same with real eigenvectors: a complex pair is its real and its imaginary part."""
+
+    forth: Array
+    poles: Array
+    back: Array
+
+
+class Forms(NamedTuple):
+    """The modes are much the quicker, but near a defective matrix only the Schur form serves."""
+
+    defective: Array
+    modes: Modes
+    schur: Schur
+
+
+def real_times(matrix: Array, x: Array) -> Array:
+    """A real (out, in, batch) matrix times x, shape (in, ..., batch)."""
+    return mix(matrix, [Signal(x, power(x))]).value
+
+
 def _reciprocal(pivot: Array) -> Array:
-    pivot = jnp.where(pivot == 0, _TINY_PIVOT, pivot)
+    pivot = jnp.where(pivot == 0, TINY_PIVOT, pivot)
     return scale(pivot.conj(), 1 / power(pivot))
 
 
@@ -50,8 +72,7 @@ def _balance(matrix: Array) -> Array:
 
 def _schur(matrix: Array) -> Schur:
     """The real Schur form is several times quicker; rotations then split its 2 x 2 blocks."""
-    units = _balance(matrix)
-    blocks, basis = lax.linalg.schur(matrix * units / units[:, None])[:2]
+    blocks, basis = lax.linalg.schur(matrix)[:2]
     below, above, diagonal = (jnp.diag(blocks, k) for k in (-1, 1, 0))
     half = (diagonal[:-1] - diagonal[1:]) / 2
     top = half + jnp.sqrt(half**2 + above * below + 0j)  # (top, below) is an eigenvector
@@ -61,16 +82,46 @@ def _schur(matrix: Array) -> Schur:
     rotation += jnp.diag(sine, -1) - jnp.diag(sine, 1)
     basis = basis @ rotation
     triangle = jnp.triu(rotation.conj().T @ blocks @ rotation)
-    return Schur(basis.conj().T / units, triangle, basis * units[:, None])
+    return Schur(basis.conj().T, triangle, basis)
 
 
-def prepare(matrix: Array) -> Schur | None:
-    """What `inverse` needs of one (n, n) matrix for all shifts. Only a CPU has a Schur form."""
+def _forms(matrix: Array, unused: Schur) -> Forms:
+    units = _balance(matrix)
+    matrix = matrix * units / units[:, None]
+    poles, vectors = lax.linalg.eig(matrix, compute_left_eigenvectors=False)
+    basis = jnp.where(poles.imag < 0, -vectors.imag, vectors.real)
+    modes = Modes(jnp.linalg.inv(basis), poles, basis)
+    defective = ~(jnp.linalg.norm(modes.forth, axis=1).max() < _MOST_SKEW)
+    schur = lax.cond(defective, _schur, lambda _: unused, matrix)
+
+    def in_given_units(form: Any) -> Any:
+        return form._replace(forth=form.forth / units, back=form.back * units[:, None])
+
+    return Forms(defective, in_given_units(modes), in_given_units(schur))
+
+
+def prepare(matrix: Array) -> Forms | None:
+    """What `inverse` needs of one (n, n) matrix for all shifts. Only a CPU computes these forms."""
     if len(matrix) <= FEW_STATES:
         return None
     matrix = lax.stop_gradient(jnp.where(jnp.isfinite(matrix), matrix, 0))
-    unused = Schur(*[jnp.zeros(matrix.shape, complex)] * 3)
-    return lax.platform_dependent(matrix, cpu=_schur, default=lambda _: unused)
+    zero = jnp.zeros(matrix.shape, complex)
+    unused = Forms(jnp.array(False), Modes(zero.real, zero[0], zero.real), Schur(zero, zero, zero))
+    return lax.platform_dependent(
+        matrix, cpu=partial(_forms, unused=unused.schur), default=lambda _: unused
+    )
+
+
+def _by_modes(modes: Modes, s: Array, b: Array, transposed: bool) -> Array:
+    """Each complex pair is a 2 x 2 block, inverted in closed form. b is (n, columns, lines)."""
+    forth, poles, back = modes
+    partner = np.arange(len(b)) + jnp.sign(poles.imag).astype(int)
+    if transposed:
+        forth, poles, back = back.T, poles.conj(), forth.T
+    first, second = (_reciprocal(s - p[:, None, None]) for p in (poles, poles.conj()))
+    z = real_times(forth[..., None], b)
+    z = (first + second) * z - 1j * (first - second) * z[partner]
+    return real_times(back[..., None] / 2, z)
 
 
 def _substitute(triangle: Array, s: Array, b: Array) -> Array:
@@ -98,29 +149,30 @@ def _substitute(triangle: Array, s: Array, b: Array) -> Array:
 
 
 def _by_schur(form: Schur, s: Array, b: Array, transposed: bool) -> Array:
-    def one(form: Schur, s: Array, b: Array) -> Array:
-        forth, triangle, back = form
-        if transposed:  # reversing the order of the states makes the triangle upper again
-            forth, triangle, back = back.T[::-1], triangle.T[::-1, ::-1], forth.T[:, ::-1]
-        return jnp.tensordot(back, _substitute(triangle, s, jnp.tensordot(forth, b, 1)), 1)
-
-    if form.triangle.shape[-1] > 1:
-        return jax.vmap(one, -1, -1)(form, s, b)
-    single = Schur(*(x[..., 0] for x in form))
-    return one(single, s.ravel(), b.reshape(*b.shape[:2], -1)).reshape(b.shape)
+    forth, triangle, back = form
+    if transposed:  # reversing the order of the states makes the triangle upper again
+        forth, triangle, back = back.T[::-1], triangle.T[::-1, ::-1], forth.T[:, ::-1]
+    return jnp.tensordot(back, _substitute(triangle, s, jnp.tensordot(forth, b, 1)), 1)
 
 
-def _shifted(matrix: Array, s: Array) -> Array:
-    """s I - A, shape (n, n, lines, batch)."""
-    return jnp.where(np.eye(len(matrix), dtype=bool)[..., None, None], s, 0) - matrix[:, :, None]
+def _shifted(matrix: Array, reach: Array, s: Array) -> Array:
+    """s I - A, shape (n, n, lines, batch).
+
+    A state in no feedback loop is a pole of its own. On it, the diagonal itself becomes tiny, so
+    that the states downstream keep their response.
+    """
+    diagonal = np.eye(len(matrix), dtype=bool)[..., None, None]
+    alone = (reach * reach.swapaxes(0, 1)).sum(0)[:, None] == 1
+    shifted = jnp.where(diagonal, s, 0) - matrix[:, :, None]
+    return jnp.where(diagonal & alone & (shifted == 0), TINY_PIVOT, shifted)
 
 
-def _by_factoring(matrix: Array, s: Array, b: Array, transposed: bool) -> Array:
+def _by_factoring(shifted: Array, b: Array, transposed: bool) -> Array:
     """One LU factorisation per line: an accelerator does them all at once."""
     from jax.scipy.linalg import lu_factor, lu_solve
 
-    lu, order = lu_factor(_shifted(matrix, s).transpose(2, 3, 0, 1))
-    lu = jnp.where(np.eye(len(matrix), dtype=bool) & (lu == 0), _TINY_PIVOT, lu)
+    lu, order = lu_factor(shifted.transpose(2, 3, 0, 1))
+    lu = jnp.where(np.eye(len(b), dtype=bool) & (lu == 0), TINY_PIVOT, lu)
     return lu_solve((lu, order), b.transpose(2, 3, 0, 1), int(transposed)).transpose(2, 3, 0, 1)
 
 
@@ -151,13 +203,24 @@ def _multiply(matrix: Array, b: Array, transposed: bool) -> Array:
     return sum(others, first)
 
 
-def inverse(matrix: Array, form: Schur | None, s: Array) -> Inverse:
+def _by_forms(forms: Forms, s: Array, b: Array, transposed: bool) -> Array:
+    def one(forms: Forms, s: Array, b: Array) -> Array:
+        ways = (partial(_by_schur, forms.schur), partial(_by_modes, forms.modes))
+        return lax.cond(forms.defective, *(partial(f, transposed=transposed) for f in ways), s, b)
+
+    if len(forms.defective) > 1:
+        return jax.vmap(one, -1, -1)(forms, s, b)
+    single = jax.tree.map(lambda x: x[..., 0], forms)
+    return one(single, s.ravel(), b.reshape(*b.shape[:2], -1)).reshape(b.shape)
+
+
+def inverse(matrix: Array, reach: Array, forms: Forms | None, s: Array) -> Inverse:
     """The solver for these shifts, given what `prepare` made. It carries no derivatives."""
-    matrix, s = lax.stop_gradient((matrix, s))
-    if form is None:
-        return partial(_multiply, _invert(_shifted(matrix, s)))
+    matrix, reach, forms, s = lax.stop_gradient((matrix, reach, forms, s))
+    if forms is None:
+        return partial(_multiply, _invert(_shifted(matrix, reach, s)))
     return lambda b, transposed: lax.platform_dependent(
         b,
-        cpu=partial(_by_schur, form, s, transposed=transposed),
-        default=partial(_by_factoring, matrix, s, transposed=transposed),
+        cpu=partial(_by_forms, forms, s, transposed=transposed),
+        default=lambda b: _by_factoring(_shifted(matrix, reach, s), b, transposed),
     )

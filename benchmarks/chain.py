@@ -35,10 +35,10 @@ def tones(count=100, spacing=1.5):
     return spacing * np.arange(1, count + 1), 0.1 * np.exp(1j * phase)
 
 
-def numpy_recursion(masses, omega, amplitude, order):
+def numpy_recursion(masses, omega, amplitude, order, skip_unforced=False):
     """G_n at 0, 1, 2, ... times the spacing, by order, from one dense solve per line and order.
 
-    Products are taken in time. The even orders, which nothing forces, are skipped.
+    Products are taken in time. `skip_unforced` leaves out the even orders, which are zero here.
     """
     p, count = PARAMS, len(omega)
     difference = np.eye(masses) - np.eye(masses, k=-1)
@@ -52,10 +52,9 @@ def numpy_recursion(masses, omega, amplitude, order):
     samples = scipy.fft.next_fast_len(2 * order * count + 2, real=True)
     u = scipy.fft.irfft(np.r_[0, amplitude / 2], samples, norm="forward")
     stretch, square, G = {}, {}, {}
-    for n in range(1, order + 1, 2):
-        if n == 1:
-            force = np.outer(identity[0], u)
-        else:
+    for n in range(1, order + 1, 1 + skip_unforced):
+        force = np.outer(identity[0], u * (n == 1))
+        if n > 1 and n % 2:
             square[n - 1] = sum(stretch[i] * stretch[n - 1 - i] for i in range(1, n - 1, 2))
             cube = sum(stretch[i] * square[n - i] for i in range(1, n - 1, 2))
             force = -p["cubic"] * difference.T @ cube

@@ -5,6 +5,7 @@ forcing, the residual and its rounding, is then sent through the inverse as a fe
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -62,13 +63,15 @@ class Resolvent(LinearPart):
             jnp.broadcast_to(x, (n, *shape)).reshape(n, 1, *s.shape)
             for x in (forcing.value, forcing.noise)
         )
-        *read, on_pole = (self._lines if self.forms is None else self._chunks)(s, b, noise)
+        *read, on_pole = self._chunks(s, b, noise)
         return [Signal(*(x.reshape(len(x), *shape) for x in read))], on_pole.reshape(shape)
 
     def _chunks(self, *arrays: Array) -> tuple[Array, ...]:
         """`_lines`, for some lines at a time; every array ends in (lines, batch)."""
         lines = len(arrays[0])
         count = min(lines, math.ceil(arrays[1].size / _CHUNK))
+        if count <= 1:
+            return self._lines(*arrays)
 
         def split(x: Array) -> Array:
             x = jnp.pad(x, [(0, 0)] * (x.ndim - 2) + [(0, -lines % count), (0, 0)])
@@ -91,20 +94,13 @@ class Resolvent(LinearPart):
             partial(self._refine, approximate, True),
         )
         fixed, *operands = lax.stop_gradient((self, s, b, x))
-        errors = self._unless_zero(noise, partial(fixed._errors, approximate, *operands))
+        errors = _unless_zero(noise, partial(fixed._errors, approximate, *operands))
         return real_times(self.readings, x), *errors
-
-    def _unless_zero(self, x: Array, function: Any) -> Any:
-        """``function(x)``, which is zero for x = 0: many orders and all padding are unforced."""
-        if self.forms is None:
-            return function(x)
-        shapes = jax.eval_shape(function, x)
-        return lax.cond((x != 0).any(), function, lambda _: jax.tree.map(jnp.zeros_like, shapes), x)
 
     def _refine(self, approximate: Inverse, transposed: bool, operator: Any, b: Array) -> Array:
         """Iterative refinement. States that the forcing cannot reach stay exactly zero."""
         if len(b) <= 2:  # Cramer's rule is as accurate as the problem allows
-            return approximate(b, transposed)
+            return _unless_zero(b, lambda b: approximate(b, transposed))
         reach = self.reach.swapaxes(0, 1) if transposed else self.reach
 
         def iterate(b: Array) -> Array:
@@ -114,12 +110,12 @@ class Resolvent(LinearPart):
                 x, count, _ = state
                 step = jnp.where(reached, approximate(b - operator(x), transposed), 0)
                 x += step
-                return x, count + 1, (power(step).max(0) > _SETTLED**2 * power(x).max(0)).any()
+                return x, count + 1, (_total(power(step)) > _SETTLED**2 * _total(power(x))).any()
 
             start = (jnp.zeros_like(b), 0, True)
             return lax.while_loop(lambda s: s[2] & (s[1] < _MOST_STEPS), improve, start)[0]
 
-        return self._unless_zero(b, iterate)
+        return _unless_zero(b, iterate)
 
     def _errors(
         self, approximate: Inverse, s: Array, b: Array, x: Array, noise: Array
@@ -136,10 +132,11 @@ class Resolvent(LinearPart):
         variance += _ROUNDING * real_times(power(self.readings), size)
         # On a pole, rounding alone moves the states by 1 / TOLERANCE of what it would elsewhere.
         # A forcing that cancels there leaves 0 / 0, which only the stand-in for a pivot shows.
-        clear = power(probes[:, :1]).max(0) * TOLERANCE**2 <= _ROUNDING * size.max(0)
-        clear &= _mean_power(probes).max(0) * TINY_PIVOT**1.5 <= (noise + own).max(0)
-        clear &= (power(residual) <= _UNSOLVED**2 * (terms + power(b).max(0))).all(0)
-        return variance, ~clear & jnp.isfinite(noise.sum(0) + power(self.matrix).sum((0, 1)))
+        clear = _total(power(probes[:, :1])) * TOLERANCE**2 <= _ROUNDING * _total(size)
+        clear &= _total(_mean_power(probes)) * TINY_PIVOT**1.5 <= _total(noise + own)
+        unsolved = power(residual) > _UNSOLVED**2 * (terms + _total(power(b)))
+        clear &= _total(unsolved.astype(float)) == 0
+        return variance, ~clear & jnp.isfinite(_total(noise) + power(self.matrix).sum((0, 1)))
 
     def poles(self) -> np.ndarray:
         matrix = np.asarray(self.matrix)
@@ -149,6 +146,21 @@ class Resolvent(LinearPart):
         close = np.abs(poles - rest) < 1e-6 * size
         drift = np.abs(np.where(close, poles - rest, 0).sum(-1, keepdims=True))
         return np.where(close & (drift < 1e-13 * size), rest, poles)
+
+
+def _unless_zero(x: Array, function: Callable[[Array], Any]) -> Any:
+    """``function(x)``, which is zero for x = 0: many orders and all padding are unforced.
+
+    The branch also keeps XLA from fusing one solve into the next, which takes long to compile.
+    """
+    function = jax.jit(function)  # traced once
+    shapes = jax.eval_shape(function, x)
+    return lax.cond((x != 0).any(), function, lambda _: jax.tree.map(jnp.zeros_like, shapes), x)
+
+
+def _total(x: Array) -> Array:
+    """The sum over the states; written out for a few, it fuses with its neighbours."""
+    return sum(x[1:], x[0]) if len(x) <= FEW_STATES else x.sum(0)
 
 
 def _mean_power(probes: Array) -> Array:

@@ -186,15 +186,21 @@ def _invert(m: Array) -> Array:
         return jnp.array([[d, -b], [-c, a]]) * _reciprocal(a * d - b * c)
     index = np.arange(n).reshape(n, 1, 1, 1)
 
-    def eliminate(k: int, rows: Array) -> Array:
-        best = jnp.where(index[:, 0] < k, -1, power(rows[:, k])).argmax(0)
-        chosen = lax.select_n(jnp.broadcast_to(best, rows.shape[1:]), *rows)
+    def with_pivot(k: Any, rows: Array) -> tuple[Array, Array, Array]:
+        """Carried by the loop, the pivot is found once and not again for every element."""
+        column = lax.dynamic_index_in_dim(rows, k, 1, keepdims=False)
+        best = jnp.where(index[:, 0] < k, -1, power(column)).argmax(0)
+        return rows, best, _reciprocal(lax.select_n(best, *column))
+
+    def eliminate(k: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rows, best, reciprocal = state
+        chosen = lax.select_n(jnp.broadcast_to(best, rows.shape[1:]), *rows) * reciprocal
         rows = jnp.where(index == best, rows[k], rows)
-        chosen *= _reciprocal(chosen[k])
-        return jnp.where(index == k, chosen, rows - rows[:, k, None] * chosen)
+        return with_pivot(k + 1, jnp.where(index == k, chosen, rows - rows[:, k, None] * chosen))
 
     identity = jnp.broadcast_to(np.eye(n)[..., None, None], m.shape)
-    return lax.fori_loop(0, n, eliminate, jnp.concatenate([m, identity], 1))[:, n:]
+    start = with_pivot(0, jnp.concatenate([m, identity], 1))
+    return lax.fori_loop(0, n, eliminate, start)[0][:, n:]
 
 
 def _multiply(matrix: Array, b: Array, transposed: bool) -> Array:

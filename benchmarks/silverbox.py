@@ -1,7 +1,7 @@
 """Fitting the five Duffing parameters to the Silverbox: `fit`, and two ways with SciPy alone.
 
 Each function takes the training periods and returns omega_n, zeta, eps2, eps3 and gain. All start
-from `START`, and `test_errors` scores them alike. The data are those of Wigren and Schoukens
+from `START`, and `free_run_errors` scores them alike. The data are those of Wigren and Schoukens
 (ECC 2013), published at nonlinearbenchmark.org.
 """
 
@@ -32,7 +32,7 @@ def training_periods(signal: np.ndarray) -> np.ndarray:
     return signal[40986 + 8692 * np.arange(7)[:, None] + np.arange(PERIOD)]
 
 
-def test_errors(values: np.ndarray, u: np.ndarray, y: np.ndarray) -> tuple[float, float]:
+def free_run_errors(values: np.ndarray, u: np.ndarray, y: np.ndarray) -> tuple[float, float]:
     """The RMS error in mV of a free run on the multisine test and on the arrow."""
     system, input, errors = qj.Duffing(*values), qj.Sampled(u, DT), []
     for part in (np.arange(105712, 127400), np.arange(100, 40575)):
@@ -103,9 +103,17 @@ def ivp_residual(u: np.ndarray, y: np.ndarray):
 
 
 def fit_solve_ivp(u: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Finite differences on `ivp_residual`, with steps well above the solver's own noise."""
+    """Finite differences on `ivp_residual`, with steps well above the solver's own noise.
+
+    It takes about 50 evaluations, and over a minute.
+    """
     residual, scale = ivp_residual(u, y), np.maximum(START, 0.1)
+    lowest = 1 + (np.array([1.0, 1e-3, -np.inf, 0.0, 0.0]) - START) / scale
     found = least_squares(
-        lambda z: residual(START + (z - 1) * scale), np.ones(5), diff_step=1e-4, ftol=1e-3
+        lambda z: residual(START + (z - 1) * scale),
+        np.ones(5),
+        bounds=(lowest, np.inf),  # an unstable trial would take the solver for ever
+        diff_step=1e-4,
+        ftol=1e-3,
     )
     return START + (found.x - 1) * scale

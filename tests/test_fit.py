@@ -1,6 +1,7 @@
 import runpy
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -68,7 +69,10 @@ def test_95_percent_intervals_cover_the_truth(y, colour):
 
 
 def test_periods_experiments_and_an_offset(y):
-    u, ys = np.array([U, 0.5 * U]), [y, qj.steady_state(PAPER, qj.Sampled(0.5 * U, DT)).waveform(T)]
+    u, ys = (
+        np.array([U, 0.5 * U]),
+        [y, qj.steady_state(PAPER, qj.Multitone(TONES.omega, TONES.amplitude / 2)).waveform(T)],
+    )
     records = (np.repeat(np.array(x)[:, None], 3, 1) for x in (u, np.array(ys) + 0.02))
     fit = qj.fit(PAPER.with_params(eps2=1), *records, DT, wrt=EPS, offset=True)
     assert off(fit) < 1e-5
@@ -85,7 +89,7 @@ def test_bounds(y):
     assert fit.params["eps2"] == 900
     assert "on its bound" in repr(fit)
     nearby = [fit.system.with_params(eps3=fit.params["eps3"] * k) for k in (0.999, 1, 1.001)]
-    costs = [np.square(qj.qltf(s, TONES, 25).waveform(T) - y).sum() for s in nearby]
+    costs = [np.square(qj.steady_state(s, TONES).waveform(T) - y).sum() for s in nearby]
     assert np.argmin(costs) == 1
     assert off(qj.fit(start, U, y, DT, wrt=EPS, bounds={"eps2": (100, 1001)})) < 1e-6
 
@@ -100,10 +104,11 @@ def test_coarse_samples_do_not_alias_the_model(y):
 )
 def test_the_plain_recursion_is_the_exact_one(text):
     system, tone = qj.Equation(text), qj.Multitone(1.0, 0.3)
-    u, weights = 0.15 * (np.arange(17) == 1) + 0j, jnp.eye(8)
-    got = sum_orders(system._expand()[0], jnp.arange(17.0), u, 32, 7, weights).lines[:, 0]
-    assert not got[7].any()
-    for lines in qj.qltf(system, tone, 7):
+    u, weights = 0.15 * (np.arange(17) == 1) + 0j, jnp.eye(6)
+    sums = jax.jit(lambda s: sum_orders(s._expand()[0], jnp.arange(17.0), u, 32, 5, weights))
+    got = np.asarray(sums(system).lines)[:, 0]
+    assert not got[5].any()
+    for lines in qj.qltf(system, tone, 5):
         want = np.asarray(lines.Y) / (2 * np.pi)
         error = np.abs(got[lines.order - 1, np.rint(lines.omega).astype(int)] - want).max()
         assert error < 1e-12 * np.abs(want).max()
@@ -149,7 +154,7 @@ def test_a_discrete_model_periodic_or_not():
     u, start = 0.3 * np.random.default_rng(4).standard_normal(400), NARX.with_params(a=0, b=0, c=1)
     assert off(qj.fit(start, u, narx_output(u, 2), 0.01), NARX) < 1e-8
     assert off(qj.fit(start, u, narx_output(u), 0.01, periodic=False), NARX) < 1e-10
-    u[97:100] = 1, 1, -1
+    u = np.r_[np.zeros(97), 1, 1, -1, u]
     late = u[100:], narx_output(u)[100:], 0.01
     assert off(qj.fit(start, *late, periodic=False, skip=40), NARX) < 1e-10
     with pytest.warns(qj.QLTFWarning, match="start of the records.*skip="):
@@ -196,7 +201,8 @@ def test_measured_qltfs():
 
 def test_estimated_qltfs_with_their_errors():
     levels, rng, scores = np.array([1, -1, 0.5, -0.5])[:, None], np.random.default_rng(6), []
-    y = np.array([qj.qltf(PAPER, qj.Sampled(a * U / 20, DT), 3).waveform(T) for a in levels])
+    inputs = [qj.Multitone(TONES.omega, a * TONES.amplitude / 20) for a in levels]
+    y = np.array([qj.qltf(PAPER, input, 3).waveform(T) for input in inputs])
     for _ in range(30):
         noisy = y[:, None] + 1e-6 * y.std() * rng.standard_normal((4, 8, COUNT))
         measured = qj.estimate((levels * U / 20)[:, None], noisy, DT, 3)

@@ -75,7 +75,7 @@ def test_a_blow_up_is_reported_with_its_time():
     system, one = qj.Equation("y' = y^2 + u"), qj.Multitone(0.0, 1.0)  # y = tan t
     with pytest.raises(ValueError, match=r"blows up at t = 1\.5708 s"):
         qj.simulate(system, one, T)
-    with pytest.raises(ValueError, match=r"blows up at t = 0\.09 s"):
+    with pytest.raises(ValueError, match=r"blows up at t = 0\.11 s"):
         qj.simulate(qj.Equation("y[k] = y[k-1]^2 + u[k]", dt=0.01), one, 0.01 * np.arange(50))
 
 

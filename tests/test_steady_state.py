@@ -27,6 +27,7 @@ CASES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*cannot be computed to 1e-8")  # G_n is not used here
 @pytest.mark.parametrize("case", CASES)
 def test_the_series_approaches_the_steady_state_down_to_the_solvers_tolerance(case):
     system, input = CASES[case]

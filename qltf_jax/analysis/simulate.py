@@ -25,7 +25,6 @@ from qltf_jax.inputs.sampled import Sampled
 from qltf_jax.results.lines import Spectrum
 from qltf_jax.results.trajectory import Trajectory
 from qltf_jax.systems.base import System
-from qltf_jax.systems.equilibrium import find_root
 from qltf_jax.systems.statespace import StateSpace
 from qltf_jax.tree import is_traced, known, namespace
 
@@ -81,12 +80,14 @@ def equilibrium(system: System) -> tuple[Array, Any]:
     """The state at rest, and whether there is none. The system need not have a series there."""
     if system._kernel(1) is not None:
         return jnp.zeros(0), False
-    if isinstance(system, StateSpace):  # it may use operations that cannot be expanded at all
-        advance, discrete = system._dynamics().advance, system.dt is not None
-        guess = system._fixed_guess if system._traced_guess is None else system._traced_guess
-        rest = find_root(lambda x: advance(x, jnp.zeros(1)) - discrete * x, guess.ravel())
-        return rest.value, ~rest.found
-    point = system._expand()[1]
+    try:
+        point = system._expand()[1]
+    except ValueError:  # it uses an operation that cannot be expanded, so only the guess is tried
+        if not isinstance(system, StateSpace):
+            raise
+        x = (system._fixed_guess if system._traced_guess is None else system._traced_guess).ravel()
+        moved = system._dynamics().advance(jnp.asarray(x), jnp.zeros(1))
+        return jnp.asarray(x), (moved != (0 if system.dt is None else x)).any()
     return point.state, next(iter(point.faults.values()))  # a missing equilibrium comes first
 
 

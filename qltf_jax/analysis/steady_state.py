@@ -254,7 +254,7 @@ def steady_state(
         lines = _record(run, x, done, periods, points)
         if samples or not repeats or _tail(lines) <= 10 * rtol or points >= finest:
             break
-        points *= 4
+        points = min(finest, points * (4 if sliding else 16))  # each size compiles anew
     if repeats != 1:
         _warn_unsettled(0 if sliding else repeats, done, change)
     elif not samples and _tail(lines) > max(1e-6, 10 * rtol):

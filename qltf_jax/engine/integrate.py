@@ -50,7 +50,7 @@ def _stepping(method: Method, drive: Drive, span: Array, t: Array) -> dict[str, 
     """The solver and its control of the step, as `diffeqsolve` takes them."""
     import diffrax
 
-    from qltf_jax.engine.solvers import RK4, Stiff, SwingController
+    from qltf_jax.engine.solvers import RK4, Chord, Stiff, SwingController
 
     if method.solver == "rk4":
         return {"solver": RK4(), "dt0": method.step}
@@ -60,7 +60,7 @@ def _stepping(method: Method, drive: Drive, span: Array, t: Array) -> dict[str, 
     stops = t if stiff else None  # the stiff solver interpolates far worse than it steps
     held = drive if isinstance(drive, Held) else None
     control = SwingController(method.rtol, method.atol, longest, most, stops, held)
-    solver = Stiff(root_finder=diffrax.VeryChord(method.rtol, 0.0)) if stiff else diffrax.Dopri8()
+    solver = Stiff(root_finder=Chord(method.rtol, 0.0)) if stiff else diffrax.Dopri8()
     return {"solver": solver, "dt0": None, "stepsize_controller": control}
 
 

@@ -91,6 +91,15 @@ class SwingController(diffrax.AbstractAdaptiveStepSizeController):
         return keep, begin, self._end(begin, end), jumped, state, result
 
 
+class Chord(diffrax.VeryChord):
+    """Stops at a negligible correction too: one that is round-off never seems to shrink."""
+
+    def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
+        done, result = diffrax.VeryChord.terminate(self, fn, y, args, options, state, tags)
+        negligible, results = state.diffsize < self.kappa, optimistix.RESULTS
+        return done | negligible, results.where(negligible, results.successful, result)
+
+
 class Stiff(diffrax.Kvaerno5):
     """An implicit solver whose Newton iteration is as accurate as the state's size asks."""
 

@@ -137,14 +137,19 @@ class ScalarSystem(System):
 
     def _dynamics(self) -> Dynamics:
         """The state is (y, y', ...) below the highest derivative, or (y[k-1], y[k-2], ...)."""
-        terms, discrete = np.array(self._output_terms), self.dt is not None
+        discrete, bias = self.dt is not None, self._params.get(BIAS, 0.0)
 
         def known_terms(x: Array, newest: Array) -> Array:
             return jnp.concatenate([newest, x] if discrete else [x, newest])
 
         def complete(x: Array, u: Array) -> Array:
+            u = u + bias * self._steady(self._input_terms)
+            inputs = dict(zip(self._input_terms, u, strict=True))
+            # The unknown stays apart from the state, so that it shows where it enters linearly.
+            y = {n: x[n - discrete] for n in self._output_terms if 0 <= n - discrete < len(x)}
+
             def residual(newest: Array) -> Array:
-                return self._of_vector(jnp.concatenate([known_terms(x, newest)[terms], u]))
+                return self._residual(y | {0 if discrete else len(x): newest[0]}, inputs)[None]
 
             if count_products(residual, jnp.zeros(1)) == 0:
                 value, slope = jax.jvp(residual, (jnp.zeros(1),), (jnp.ones(1),))

@@ -61,5 +61,16 @@ def mix(matrix: Array, blocks: Sequence[Signal]) -> Signal:
     """A real (out, in, batch) matrix times the stacked (rows, ..., batch) `blocks`."""
     return Signal(
         _apply(matrix, [block.value for block in blocks]),
-        _apply(power(matrix), [block.noise for block in blocks]),
+        _apply(power(matrix), [block.variance for block in blocks]),
     )
+
+
+def pick(blocks: Sequence[Signal], rows: Sequence[int | None]) -> Signal:
+    """Some rows of the stacked `blocks`; None stands for a row of zeros."""
+
+    def of(arrays: list[Array]) -> Array:
+        each = [block[i] for block in arrays for i in range(len(block))]
+        chosen = [jnp.zeros_like(each[0]) if row is None else each[row] for row in rows]
+        return jnp.stack([jnp.broadcast_to(x, each[0].shape) for x in chosen])
+
+    return Signal(of([block.value for block in blocks]), of([block.variance for block in blocks]))

@@ -20,6 +20,7 @@ from qltf_jax.frequencies.pairs import PairTable
 Parts = tuple[int, int, int]
 
 _SMALL = 3e5  # padded multiplications
+_STEP = 1024  # elements of one step's result
 _pair_sum = Primitive("pair_sum")
 
 
@@ -41,13 +42,13 @@ def _factor(store: Array, codes: Array) -> Array:
 
 def _evaluate(a: Array, b: Array, position: Array, *, table: PairTable, parts: Parts) -> Array:
     rows, length = table.rows[parts[0]], a.shape[1]
-    if len(table.terms) * rows * table.longest(parts[0]) * length <= _SMALL:
+    if length <= 16 and len(table.terms) * rows * table.longest(parts[0]) * length <= _SMALL:
         # One step without loops: the padding costs less than compiling the loops would.
         first, second = (_row(jnp.asarray(codes), position) for codes in table.padded(parts))
         return (_factor(a, first) * _factor(b, second)).sum(1)
     # A CPU wants a step that stays in cache; an accelerator wants few, large ones.
-    elements = 8192 if jax.default_backend() == "cpu" else 2**20
-    group = max(1, min(elements // length, 512 if elements == 8192 else rows, -(-rows // 4)))
+    elements = _STEP if jax.default_backend() == "cpu" else 2**20
+    group = max(1, min(elements // length, -(-rows // 4)))
     schedule = table.schedule(parts, group)
     first, second, bounds, place = map(jnp.asarray, schedule)
 
@@ -60,7 +61,7 @@ def _evaluate(a: Array, b: Array, position: Array, *, table: PairTable, parts: P
         return lax.fori_loop(steps[0], steps[1], step, jnp.zeros((group, length), a.dtype))
 
     groups = lax.map(one_group, _row(bounds, position))
-    return take(groups.reshape(-1, length), _row(place, position))
+    return groups[:, 0] if group == 1 else take(groups.reshape(-1, length), _row(place, position))
 
 
 def _shape(a: Any, b: Any, position: Any, *, table: PairTable, parts: Parts) -> Any:

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from qltf_jax.engine.arrays import computed_once
 from qltf_jax.engine.products import Store, empty_store, multiply, remember
 from qltf_jax.frequencies.plan import Indices, Plan, Stage
-from qltf_jax.signals import Signal, mix, scale, times
+from qltf_jax.signals import ROUNDING, Signal, mix, pick, power, scale, times
 from qltf_jax.systems.expansion import Expansion
 
 
@@ -24,20 +25,27 @@ def advance(
     inputs = len(model.linear.input_terms)
     drive: list[Signal] = []
     if u is not None:
-        exact = Signal(u[None], jnp.zeros((1, *u.shape)))
-        drive += [times(exact, factor) for factor in model.linear.input_factors(omega)]
+        given = Signal(u[None], ROUNDING * power(u[None]))
+        drive += [times(given, factor) for factor in model.linear.input_factors(omega)]
     if products is not None:
         weight = (1 / model.factors.weight(order)).reshape(-1, *[1] * omega.ndim)
-        drive.append(Signal(scale(products.value, weight), products.variance * weight**2))
+        # The rounding that `noise` adds here covers the few linear steps that follow.
+        drive.append(Signal(scale(products.value, weight), products.noise * weight**2))
     used = slice(inputs if u is None else 0, inputs if products is None else None)
     states, on_pole = model.linear.solve(omega, mix(model.forcing[:, used], drive))
 
-    def read(rows: Array) -> Signal:
+    def read(rows: Array, picks: tuple[int, ...] | None) -> Signal:
         count = rows.shape[1] - model.forcing.shape[1]
+        columns = np.r_[:count, np.arange(count, rows.shape[1])[used]].tolist()
+        if picks is not None:
+            return pick(
+                [*states, *drive], [columns.index(c) if c in columns else None for c in picks]
+            )
         matrix = jnp.concatenate([rows[:, :count], rows[:, count:][:, used]], axis=1)
         return mix(matrix, [*states, *drive])
 
-    return read(model.to_outputs), read(model.to_factors), on_pole
+    outputs = read(model.to_outputs, model.output_picks)
+    return outputs, read(model.to_factors, model.factor_picks), on_pole
 
 
 def _step(
@@ -53,9 +61,10 @@ def _step(
             assert products is not None
             part = jax.tree.map(partial(_overwrite, index.line), products, part)
         products = part
-    outputs, factors, on_pole = advance(
-        model, order, omega, None if u is None else jnp.where(order == 1, u, 0), products
-    )
+    u = None if u is None else jnp.where(order == 1, u, 0)
+    heavy = omega.size * len(model.to_factors) > 200 or stores[0].left.size > 1e4
+    step = partial(advance, model, order, omega, u, products)
+    outputs, factors, on_pole = computed_once(step, indices[0].offset > 0) if heavy else step()
     stores = [
         remember(store, index, factors, model.factors, order)
         for store, index in zip(stores, indices, strict=False)

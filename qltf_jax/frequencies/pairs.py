@@ -95,11 +95,12 @@ class PairTable:
         """Steps that make array ``parts[0]`` from the two others, `group` rows at a time.
 
         Rows with similar numbers of terms share a group, which keeps the padding small.
+        Groups of one row stay in their own order.
         """
         made, rows = parts[0], self.rows[parts[0]]
         groups = -(-rows // group)
         counts = np.array([np.bincount(t[made] >> 1, minlength=groups * group) for t in self.terms])
-        ranking = np.argsort(-counts, axis=1, kind="stable")
+        ranking = np.argsort(-counts * (group > 1), axis=1, kind="stable")
         place = np.argsort(ranking, axis=1)
         longest = np.take_along_axis(counts, ranking[:, ::group], axis=1)
         depth = _depth(longest, group)

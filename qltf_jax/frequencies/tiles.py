@@ -89,7 +89,7 @@ def choose_width(sets: LineSets, finest: bool = False) -> tuple[int, float]:
     options = [(1, _count_pairs(list(sets.counts)))]
     if tones.dtype.kind == "i" and options[0][1] > _ALWAYS_DIRECT:
         # A tile spans about a third of the band at most. Wider ones are a last resort.
-        widest = int(0.8 * _widest_band(tones))
+        widest = int(1.1 * _widest_band(tones))
         widest = max(widest, 16) if options[0][1] > MOST_PAIRS else widest
         for width in (1 << bits for bits in range(widest.bit_length() - 1, 3, -1)):
             options.append((width, _count_pairs([len(_tiles(keys, width)) for keys in sets.keys])))

@@ -3,10 +3,13 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from qltf_jax import checks
-from qltf_jax.systems.scalar import ScalarSystem
+from qltf_jax.systems.expansion import Expansion, Factors, Faults, OperatingPoint
+from qltf_jax.systems.scalar import Characteristic, ScalarSystem
 from qltf_jax.tree import known
 
 
@@ -50,3 +53,14 @@ class Duffing(ScalarSystem):
         spring = y[0] + p["eps2"] * y[0] ** 2 + p["eps3"] * y[0] ** 3
         damper = 2 * p["zeta"] * p["omega_n"] * y[1]
         return y[2] + damper + p["omega_n"] ** 2 * spring - p["gain"] * u[0]
+
+    def _expand(self) -> tuple[Expansion, OperatingPoint]:
+        """Written out, which compiles and runs faster. The columns are y, y', y'', u, y^2, y^3."""
+        p = self._params
+        stiffness, damping = p["omega_n"] ** 2, 2 * p["zeta"] * p["omega_n"]
+        linear = Characteristic(jnp.array([stiffness, damping, 1.0]), (0, 1, 2), (0,), None)
+        forcing = jnp.array([[p["gain"], -stiffness * p["eps2"], -stiffness * p["eps3"]]])
+        factors = Factors(left=(0, 0), right=(0, 1), weighted=(False, False))
+        model = Expansion(linear, forcing, np.eye(6)[[0]], np.eye(6)[[0, 4]], factors)
+        point = OperatingPoint(np.zeros(()), np.zeros(2), Faults())
+        return model._replace(output_picks=(0,), factor_picks=(0, 4)), point

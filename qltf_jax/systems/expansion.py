@@ -87,6 +87,9 @@ class Expansion(Node):
     to_factors: Array  # (factors, the same)
     to_kinks: Array  # (kinks, the same)
     factors: Factors
+    # Where each row of `to_outputs` or `to_factors` only picks one column, these may say which.
+    output_picks: tuple[int, ...] | None = None
+    factor_picks: tuple[int, ...] | None = None
 
     def __init__(
         self,

@@ -32,6 +32,8 @@ _MODULES = {
     "steady_state": "analysis.steady_state",
     "sweep": "analysis.sweep",
     "plot_gfrf": "plots.gfrf",
+    "ofrf": "analysis.ofrf",
+    "load_sweep": "files.sweeps",
     "read": "files.read",
     "estimate": "measurements.estimate",
     "fit": "measurements.fit",

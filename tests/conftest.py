@@ -12,3 +12,19 @@ def data():
     if not os.environ.get("QLTF_DATA"):
         pytest.skip("set QLTF_DATA to the folder of measured data")
     return Path(os.environ["QLTF_DATA"])
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an item whenever JAX prepares a compilation."""
+    import jax.monitoring
+
+    seen = []
+
+    def listen(event, *_, **__):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -54,7 +54,9 @@ class _Kinks(System):
     def _expand(self) -> tuple[Expansion, OperatingPoint]:
         model, point = self._system._expand()
         rest = np.zeros(len(model.to_kinks))
-        return model._replace(to_outputs=model.to_kinks), point._replace(output=rest)
+        return model._replace(to_outputs=model.to_kinks, output_picks=None), point._replace(
+            output=rest
+        )
 
 
 def _kink_radius(system: System, input: Periodic) -> float:

@@ -15,6 +15,7 @@ from qltf_jax.frequencies.layout import Layout, LineSets
 from qltf_jax.frequencies.multisets import count_terms, multisets
 from qltf_jax.frequencies.plan import plan_lines
 from qltf_jax.frequencies.tiles import choose_width
+from qltf_jax.inputs.base import Periodic
 from qltf_jax.systems.base import System
 
 _HIGHEST_ORDER = 200  # G_n leaves the range of float64 before this
@@ -30,11 +31,31 @@ def check_system(system: Any) -> System:
     return system
 
 
+def check_lines_input(input: Any, system: System, caller: str) -> Periodic:
+    """For analyses that need an input made of lines."""
+    if not isinstance(input, Periodic):
+        raise ValueError(
+            f"{caller} needs a Multitone or a Sampled input, got {type(input).__name__}"
+        )
+    input._check_system(system.dt)
+    return input
+
+
 def check_order(order: Any) -> int:
     order = checks.whole("order", order)
     if order > _HIGHEST_ORDER:
         raise TooLarge("too high an order", order, _HIGHEST_ORDER, "Lower the order.")
     return order
+
+
+@jax.jit
+def _expand(system: System) -> Any:
+    return system._expand()
+
+
+def expansion_shapes(system: System) -> Any:
+    """What `system._expand` returns, as shapes; traced once per kind of system."""
+    return _expand.eval_shape(system)
 
 
 @lru_cache(maxsize=64)
@@ -43,7 +64,7 @@ def recursion_cost(sets: LineSets) -> float:
     return choose_width(sets)[1]
 
 
-def _sum_cost(system: System, sets: LineSets) -> float:
+def sum_cost(system: System, sets: LineSets) -> float:
     own = system._kernel(1) is not None
     cost = sum(
         count_terms(sets, n) * (10 + (system._kernel_size(n) if own else 3.0**n))
@@ -65,13 +86,13 @@ def choose_method(system: System, sets: LineSets, method: str) -> str:
     if method == "sum" or not system._has_expansion:
         for n in range(1, len(sets.counts) + 1):
             system._kernel(n)  # raises for an order that the system lacks
-        _sum_cost(system, sets)
+        sum_cost(system, sets)
         return "sum"
     if method == "recursion":
         return method
     try:
         # The sum compiles once per order, which costs as much as many operations.
-        by_sum = _sum_cost(system, sets) + 1e7 * len(sets.counts)
+        by_sum = sum_cost(system, sets) + 1e7 * len(sets.counts)
     except TooLarge:
         return "recursion"
     try:

@@ -19,10 +19,11 @@ from qltf_jax.frequencies.tiles import choose_width
 from qltf_jax.results.response import Response
 from qltf_jax.signals import scale
 from qltf_jax.systems.base import System
+from qltf_jax.systems.expansion import Faults
 from qltf_jax.tree import known
 
 Slopes = dict[str, tuple[Array, ...]]  # parameter -> dG, dY and the equilibrium's derivative
-_ACCEPTED = 1e-3  # the share of an order's lines that may be invalid without further ado
+ACCEPTED = 1e-3  # the share of an order's lines that may be invalid without further ado
 
 
 @jax.jit(static_argnames="wrt")
@@ -62,8 +63,19 @@ def _worst_share(flags: np.ndarray, layout: Layout) -> tuple[float, int]:
     return float(shares.max()), int(shares.argmax()) + 1
 
 
-def _raise_failures(answer: Answer, layout: Layout) -> None:
-    if (seen := known((answer.point.faults, answer.on_pole))) is None:
+def needs_finer(valid: Any, layout: Layout) -> bool:
+    """Whether many lines are invalid, and finer tiles could save them."""
+    if (seen := known(valid)) is None or _worst_share(~seen, layout)[0] <= ACCEPTED:
+        return False
+    return has_finer(layout)
+
+
+def has_finer(layout: Layout) -> bool:
+    return choose_width(layout.sets, finest=True) != choose_width(layout.sets)
+
+
+def raise_failures(faults: Faults, on_pole: Any, layout: Layout) -> None:
+    if (seen := known((faults, on_pole))) is None:
         return
     verdicts.raise_faults(seen[0])
     if seen[1].any():
@@ -76,7 +88,7 @@ def _warn_if_lost(answer: Answer, layout: Layout) -> None:
     if (lost := known(answer.lost)) is None:
         return
     share, order = _worst_share(lost, layout)
-    if share > _ACCEPTED:
+    if share > ACCEPTED:
         warn(
             f"{share:.1%} of the lines of order {order} cannot be computed to 1e-8 and are marked "
             "invalid. The usual causes are terms that nearly cancel, a line very close to a pole, "
@@ -109,13 +121,11 @@ def respond(
     def run(finest: bool) -> tuple[Answer, Slopes]:
         job = make_job(layout, method, finest, _stages(layout, method))
         answer, slopes = _run(with_symmetry(system, job), job, amplitude, weight, tuple(wrt))
-        _raise_failures(answer, layout)
+        raise_failures(answer.point.faults, answer.on_pole, layout)
         return answer, slopes
 
     answer, slopes = run(precision == "high")
-    valid = known(answer.valid) if precision == "auto" and method == "recursion" else None
-    many_invalid = valid is not None and _worst_share(~valid, layout)[0] > _ACCEPTED
-    if many_invalid and choose_width(layout.sets, finest=True) != choose_width(layout.sets):
+    if precision == "auto" and method == "recursion" and needs_finer(answer.valid, layout):
         answer, slopes = run(True)
     if not quiet:
         verdicts.warn_if_unstable(known(answer.linear))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from qltf_jax.engine.arrays import take
 from qltf_jax.engine.nfold import nfold_sum
 from qltf_jax.engine.probing import Kernel, direct, probe
 from qltf_jax.engine.quotient import Reporting, divide, report
@@ -70,6 +71,7 @@ def input_powers(job: Job, u: Array) -> Signal:
     model = Expansion(
         _Static(), np.ones((1, 2)), np.eye(1, 3), np.eye(2, 3), Factors((1,), (0,), (False,))
     )
+    model = model._replace(output_picks=(0,), factor_picks=(0, 1))
     return recurse(with_batch(model), job.plan, job.indices, job.omega[:, :1], u, powers=True)[0]
 
 
@@ -117,20 +119,36 @@ def first_order(job: Job, amplitude: Array) -> tuple[Array, Array]:
     return scale(u, 1 / size), size
 
 
-def finish(job: Job, y: Signal, u: Signal, size: Array, failed: Array) -> tuple[Array, ...]:
+def _finish(
+    job: Job, y: Signal, u: Signal, size: Array, failed: Array, skip: int
+) -> tuple[Array, ...]:
     """G, Y, U, valid and lost from the computed lines of the input divided by `size`."""
-    y, u = report(y, job.reporting), report(u, job.reporting)
-    y = Signal(jnp.where(failed, complex(jnp.nan, jnp.nan), y.value), y.variance)
-    G, valid, lost = divide(y, u, job.reporting)
-    gain = jnp.stack([size**n for n in range(len(job.counts) + 1)])[job.reporting.order]
+    y, u = jax.tree.map(lambda x: x[:, skip:], (report(y, job.reporting), report(u, job.reporting)))
+    order, real = job.reporting.order[skip:], job.reporting.real[skip:]
+    y = Signal(scale(y.value, jnp.where(failed, jnp.nan, 1)), y.variance)
+    G, valid, lost = divide(y, u, order, real)
+    gain = take(jnp.stack([size**n for n in range(len(job.counts) + 1)]), order)
     return G, scale(y.value, gain), scale(u.value, gain), valid, lost & ~failed
 
 
-def evaluate(system: System, job: Job, amplitude: Array, axes: Any = None) -> Answer:
-    """Orders 1..n for `amplitude`, shape (tones, batch).
+def evaluate(
+    system: System,
+    job: Job,
+    amplitude: Array,
+    axes: Any = None,
+    powers: Signal | None = None,
+    skip: int = 0,
+) -> Answer:
+    """Orders 1..n for `amplitude`, shape (tones, batch). Any batch axis may have length 1.
 
-    `axes` marks the system's batched parameters, as `jax.vmap` takes it; None for one system.
-    Any batch axis may have length 1.
+    Parameters
+    ----------
+    axes
+        Marks the system's batched parameters, as `jax.vmap` takes it; None for one system.
+    powers
+        `input_powers`, where many calls share one input.
+    skip
+        How many of the first reported lines are not wanted.
     """
     u, size = first_order(job, amplitude)
 
@@ -148,8 +166,8 @@ def evaluate(system: System, job: Job, amplitude: Array, axes: Any = None) -> An
     else:
         model, point = over_batch(lambda one: one._expand())
         y, on_pole = recurse(model, job.plan, job.indices, job.omega, u)
-        powers, linear = input_powers(job, u), model.linear
+        powers, linear = powers or input_powers(job, u), model.linear
     failed = on_pole.any(0)
     for fault in point.faults.values():
         failed |= fault
-    return Answer(*finish(job, y, powers, size, failed), on_pole, point, linear)  # type: ignore[call-arg]
+    return Answer(*_finish(job, y, powers, size, failed, skip), on_pole, point, linear)  # type: ignore[call-arg]

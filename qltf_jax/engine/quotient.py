@@ -46,24 +46,30 @@ def _smaller_neighbour(size: Array, order: Array) -> Array:
     return jnp.fmin(below, above)
 
 
-def divide(y: Signal, u: Signal, lines: Reporting) -> tuple[Array, Array, Array]:
+def resolved(size: Array, variance: Array) -> Array:
+    """Whether a value of power `size` is known well enough to be one side of a valid G."""
+    info = jnp.finfo(float)
+    smallest = info.tiny**0.85  # below it the variances themselves underflow
+    return (info.eps**2 * variance <= _allowed() / 2 * size) & (size > smallest) & (size < jnp.inf)
+
+
+def _allowed() -> float:
+    """The square of the relative error that a valid line may be estimated to have."""
+    return (1e-9 if jnp.finfo(float).bits == 64 else 1e-3) ** 2
+
+
+def divide(y: Signal, u: Signal, order: Array, real: Array) -> tuple[Array, Array, Array]:
     """G (19), where it is valid, and where precision rather than a vanishing U is the reason.
 
     A line is valid when its estimated error is below a tenth of the promised 1e-8 of G, or when
     Y is zero: exactly, or by cancellation to 1e-12 of G on the lines beside it.
     """
-    info = jnp.finfo(float)
-    eps2, allowed = info.eps**2, (1e-9 if info.bits == 64 else 1e-3) ** 2
     y_power, u_power = power(y.value), power(u.value)
-    y_error, u_error = eps2 * y.variance, eps2 * u.variance
-    smallest = info.tiny**0.85  # below it the variances themselves underflow
-
-    def resolved(size: Array, error: Array) -> Array:
-        return (error <= allowed / 2 * size) & (size > smallest) & (size < jnp.inf)
-
-    has_u, has_y = resolved(u_power, u_error), resolved(y_power, y_error)
-    beside = _smaller_neighbour(jnp.where(has_u & has_y, y_power / u_power, jnp.nan), lines.order)
-    cancelled = (y_power <= _VANISHED * y_error) & (y_error <= allowed * 1e-6 * beside * u_power)
+    y_error, u_error = (jnp.finfo(float).eps ** 2 * x.variance for x in (y, u))
+    has_u, has_y = resolved(u_power, u.variance), resolved(y_power, y.variance)
+    beside = _smaller_neighbour(jnp.where(has_u & has_y, y_power / u_power, jnp.nan), order)
+    negligible = y_error <= _allowed() * 1e-6 * beside * u_power
+    cancelled = (y_power <= _VANISHED * y_error) & negligible
     exactly_zero = (y.value == 0) & (y_error < jnp.inf)
     valid = has_u & (has_y | cancelled | exactly_zero)
 
@@ -72,5 +78,5 @@ def divide(y: Signal, u: Signal, lines: Reporting) -> tuple[Array, Array, Array]
     top -= jax.lax.stop_gradient(jnp.where(has_y, 0, top))
     bottom = jnp.where(has_u, u.value, 1)
     inverse = scale(bottom.conj(), 1 / (bottom.real**2 + bottom.imag**2))
-    G = jnp.where(valid, _real_where(lines.real, top * inverse), complex(jnp.nan, jnp.nan))
+    G = jnp.where(valid, _real_where(real, top * inverse), complex(jnp.nan, jnp.nan))
     return G, valid, ~valid & ~(u_power <= _VANISHED * u_error)

@@ -6,6 +6,7 @@ by aliasing in discrete time, (45), or because keys with several digits can shar
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -43,6 +44,11 @@ class Layout:
     # Both are None where computed and reported lines are the same.
     target: np.ndarray | None = None
     weight: np.ndarray | None = None
+
+    @property
+    def spans(self) -> list[slice]:
+        """Each order's part of the reported lines."""
+        return [slice(*ends) for ends in pairwise(accumulate(self.counts, initial=0))]
 
 
 def fold(omega: np.ndarray, dt: float | None) -> np.ndarray:

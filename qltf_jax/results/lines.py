@@ -5,10 +5,17 @@ from typing import Any, Self
 import numpy as np
 
 from qltf_jax import checks
+from qltf_jax.frequencies.lattice import nearest
 from qltf_jax.tree import Node, known, namespace
 
 _MATCH = 1e-9  # a frequency names a line when this close, relative to the highest line
 _ROWS_SHOWN = 20
+
+
+def find_lines(lines: np.ndarray, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The position of the line nearest to each of `omega`, and where that is no match."""
+    index = nearest(lines, omega)
+    return index, np.abs(lines[index] - omega) > _MATCH * np.abs(lines).max()
 
 
 class OnLines(Node):
@@ -25,8 +32,7 @@ class OnLines(Node):
         """`values` at the given lines; at a negative frequency, the conjugate, (26)."""
         wanted = checks.fixed("omega", omega)
         target = wanted if self.omega[0] < 0 else np.abs(wanted)
-        index = np.searchsorted((self.omega[1:] + self.omega[:-1]) / 2, target)
-        missed = np.abs(self.omega[index] - target) > _MATCH * np.abs(self.omega).max()
+        index, missed = find_lines(self.omega, target)
         if missed.any():
             first = np.flatnonzero(missed)[0]
             raise ValueError(

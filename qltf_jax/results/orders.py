@@ -1,6 +1,6 @@
 """What every result with one QLTF per order can do."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -52,3 +52,16 @@ class ByOrder(Node):
 
 class MissingOrder(ValueError, IndexError):
     """A result was asked for an order that it does not hold."""
+
+
+class Orders(ByOrder):
+    """Some orders, each held as its own `Lines`."""
+
+    _children = ("_each",)
+    _each: tuple[Lines, ...]
+
+    def __init__(self, each: Sequence[Lines]) -> None:
+        self._set(_each=tuple(each), orders=tuple(lines.order for lines in each))
+
+    def _lines(self, position: int) -> Lines:
+        return self._each[position]

@@ -98,6 +98,13 @@ class System(Node):
         """The system in time, for simulation."""
         raise ValueError(f"a {type(self).__name__} system has no equations in time to simulate")
 
+    def _definition(self) -> dict[str, Any]:
+        """What defines the system beside its kind, parameters and dt, as JSON data.
+
+        Python functions can only be named, under the key "functions".
+        """
+        return {}
+
     def _arguments(self) -> list[str]:
         """What `repr` shows."""
         values = known(self._params) or self._params

@@ -95,5 +95,9 @@ class Equation(ScalarSystem):
     def _residual(self, y: Mapping[int, Any], u: Mapping[int, Any]) -> Array:
         return self._parsed.residual(y, u, self._params)
 
+    def _definition(self) -> dict[str, Any]:
+        names = {"output": self._parsed.output, "input": self._parsed.input}
+        return {"equation": self._parsed.text, "y0": self._fixed_guess, **names}
+
     def _arguments(self) -> list[str]:
         return [repr(self._parsed.text), *super()._arguments()]

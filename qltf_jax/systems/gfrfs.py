@@ -117,6 +117,9 @@ class GFRFs(System):
     def _last_order(self) -> int:
         return len(self._functions)
 
+    def _definition(self) -> dict[str, Any]:
+        return {"functions": [getattr(f, "__name__", type(f).__name__) for f in self._functions]}
+
     def _arguments(self) -> list[str]:
         return [f"orders 1 to {len(self._functions)}", *super()._arguments()]
 

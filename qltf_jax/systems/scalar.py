@@ -58,7 +58,7 @@ class Characteristic(LinearPart):
         states = [
             times(y, r) if t else y for t, r in zip(self.output_terms, responses, strict=True)
         ]
-        return states, pole & (forcing.noise > 0).any(0)
+        return states, pole & (forcing.variance > 0).any(0)
 
     def poles(self) -> np.ndarray:
         terms, values = np.array(self.output_terms), np.asarray(self.coefficients)
@@ -128,10 +128,11 @@ class ScalarSystem(System):
         linear = Characteristic(rows[0, : len(terms)], terms, self._input_terms, self.dt)
         forcing, to_outputs = -rows[:, len(terms) :], jnp.eye(1, rows.shape[1])
         faults = Faults({_NO_EQUILIBRIUM: ~rest.found}) | lifted.faults
-        faults[_NO_LINEAR_PART] = (linear.coefficients == 0).all()
+        faults[NO_LINEAR_PART] = (linear.coefficients == 0).all()
         state = rest.value * self._steady(tuple(range(self._output_terms[-1])))
+        model = Expansion(linear, forcing, to_outputs, to_factors, lifted.factors, to_kinks)
         return (
-            Expansion(linear, forcing, to_outputs, to_factors, lifted.factors, to_kinks),
+            model._replace(output_picks=(0,)),
             OperatingPoint(rest.value[0], state, faults, len(to_kinks) > 0),
         )
 
@@ -171,7 +172,7 @@ _NO_EQUILIBRIUM = (
     "no equilibrium was found: with the input at its bias, no constant output solves the "
     "equation near the guess. Give a better guess as y0=, or check the constant terms"
 )
-_NO_LINEAR_PART = (
+NO_LINEAR_PART = (
     "the equation has no linear part in its output at the operating point, so no Volterra series "
     "exists there; add a linear term, or a bias u0"
 )

@@ -194,6 +194,10 @@ class StateSpace(System):
             lambda x, u: self._rates(x, u[0]), lambda x, u: self._call("h", x, u[0]), (0,)
         )
 
+    def _definition(self) -> dict[str, Any]:
+        names = [getattr(f, "__name__", type(f).__name__) for f in (self._f, self._h)]
+        return {"functions": names, "x0": self._fixed_guess.tolist()}
+
     def _arguments(self) -> list[str]:
         return [f"states={self._fixed_guess.size}", *super()._arguments()]
 

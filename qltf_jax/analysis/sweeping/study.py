@@ -1,0 +1,83 @@
+"""What a sweep is about, as plain data, and a fingerprint that tells two studies apart."""
+
+import hashlib
+import json
+from typing import Any
+
+import jax
+import numpy as np
+
+from qltf_jax.analysis.jobs import expansion_shapes
+from qltf_jax.analysis.sweeping.kernels import Kernel
+from qltf_jax.analysis.sweeping.points import BASE, Points
+from qltf_jax.results.lines import Lines
+from qltf_jax.results.orders import Orders
+from qltf_jax.systems.base import System
+
+
+def describe(system: System, points: Points) -> dict[str, Any]:
+    input, amplitude = points.input, np.asarray(points.input.amplitude)
+    return {
+        "model": {
+            "kind": type(system).__name__,
+            "dt": system.dt,
+            "params": {
+                name: np.asarray(value).tolist() for name, value in sorted(system.params.items())
+            },
+            **system._definition(),
+        },
+        "input": {
+            "kind": type(input).__name__,
+            "omega": input.omega.tolist(),
+            "amplitude_re": amplitude.real.tolist(),
+            "amplitude_im": amplitude.imag.tolist(),
+            "weight": input._weight,
+        },
+        "swept_base": float(input.omega[input.omega > 0].min())
+        if BASE in points.of_input
+        else None,
+    }
+
+
+def _code(function: Any, *arguments: Any) -> str:
+    """What a Python function computes, its closed-over numbers included, whatever its name."""
+    return jax.jit(lambda *values: function(*values)).lower(*arguments).as_text()
+
+
+def _model_code(system: System, order: int) -> list[str]:
+    if "functions" not in system._definition():
+        return []
+    if not system._has_expansion:
+        return [
+            _code(lambda s, *w: s._kernel(len(w))(*w), system, *np.ones((n, 1)))
+            for n in range(1, order + 1)
+        ]
+
+    def step(one: System, x: Any, u: Any) -> Any:
+        dynamics = one._dynamics()
+        return dynamics.advance(x, u), dynamics.output(x, u)
+
+    state = expansion_shapes(system)[1].state
+    return [_code(step, system, state, np.zeros(1))]
+
+
+def _reduction_code(kernel: Kernel, outputs: tuple[int, ...]) -> str:
+    wanted, lines = kernel.wanted, []
+    for n, omega in zip(wanted.orders, wanted.split(wanted.omega), strict=True):
+        G = np.zeros((*outputs, len(omega)), complex)
+        lines.append(Lines(n, omega, G, G, np.zeros(len(omega), complex), G == 0))
+    return _code(kernel.reduced, Orders(lines))
+
+
+def fingerprint(system: System, points: Points, kernel: Kernel) -> str:
+    """Covers all that decides the results, and nothing that only decides how they are computed."""
+    wanted = kernel.wanted
+    facts = [describe(system, points), list(points.axes), points.paired, wanted.orders]
+    facts += [wanted.positions.tolist(), _model_code(system, wanted.orders[-1])]
+    if kernel.reduce is not None:
+        outputs = expansion_shapes(system)[1].output.shape if system._has_expansion else ()
+        facts.append(_reduction_code(kernel, outputs))
+    digest = hashlib.sha256(json.dumps(facts).encode())
+    for values in points.axes.values():
+        digest.update(str(values.shape).encode() + values.tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+from oracles import PAPER, brute_force, duffing_exact, polynomial_gfrf
+
+import qltf_jax as qj
+
+TONES = qj.Multitone([1.0, 2.5], [1.0, 0.6], [0.3, -1.1])
+
+
+def test_duffing_has_the_monomials_with_a_plus_2b_equal_n_minus_1():
+    harmonics = np.arange(1, 41)
+    amplitude = np.exp(1j * harmonics**2.0)
+    p = qj.ofrf(qj.Duffing(**PAPER), qj.Multitone(0.75 * harmonics, amplitude), 7, ("eps2", "eps3"))
+    assert p[7].exponents.tolist() == [[6, 0], [4, 1], [2, 2], [0, 3]]
+    assert p[1].exponents.tolist() == [[0, 0]] and "eps2^4 eps3" in repr(p[7])
+
+    def exact(eps2, eps3):
+        return duffing_exact(harmonics, amplitude, 0.75, 7, 10, 0.1, eps2, eps3)[7]
+
+    np.testing.assert_allclose(p[7].coefficients[0], exact(1, 0), rtol=1e-9)
+    np.testing.assert_allclose(p[7].coefficients[3], exact(0, 1), rtol=1e-9)
+    np.testing.assert_allclose(
+        p[7](eps2=[-30, 0], eps3=2e3), [exact(-30, 2e3), exact(0, 2e3)], rtol=1e-9
+    )
+
+
+def test_an_equation_with_cross_terms_and_products_of_parameters():
+    text = "y'' + 0.4y' + k*y + a*y^2*y'/2 - b*(y + a*u)^2 + 0.3y*u' = u + 0.5u'"
+    p = qj.ofrf(qj.Equation(text, {"k": 4, "a": 1, "b": 0}), TONES, 4, ("a", "b"))
+    a, b, y, u = 0.7, -1.3, ("y", 0), ("u", 0)
+    terms = [(a / 2, [y, y, ("y", 1)]), (-b, [y, y]), (-2 * a * b, [y, u]), (-b * a * a, [u, u])]
+    h = polynomial_gfrf(
+        lambda w: 4 - w**2 + 0.4j * w,
+        lambda w: 1 + 0.5j * w,
+        [*terms, (0.3, [y, ("u", 1)])],
+        lambda k, w: (1j * w) ** k,
+    )
+    for n in range(1, 5):
+        _, Y, U = brute_force(h, n, TONES.omega, TONES.amplitude)
+        np.testing.assert_allclose(p[n](a=a, b=b), Y / U, rtol=1e-11)
+
+
+def test_an_order_without_monomials_is_zero():
+    p = qj.ofrf(qj.Equation("y' + y + a*y^3 = u", {"a": 1}), TONES, 2, "a")
+    assert p[2].exponents.shape == (0, 1) and (p[2](a=3.0) == 0).all()
+
+
+@pytest.mark.parametrize(
+    ("system", "name", "message"),
+    [
+        (qj.Duffing(**PAPER), "zeta", "zeta occurs in the linear part"),
+        (qj.Duffing(**PAPER), "eps", "unknown parameter"),
+        (qj.Equation("y' + y + a*sin(y)^2 = u", {"a": 1}), "a", "not a polynomial"),
+        (qj.Equation("y' + y + y^2/a = u", {"a": 1}), "a", "not a polynomial"),
+        (qj.Equation("y' + y + a*y^2 = u + 1", {"a": 1}), "a", "constant term"),
+        (qj.Equation("y' + y + a*y^2 = u", {"a": 1}, u0=1), "a", "bias"),
+        (qj.Kernels([[1.0]], 0.1), "h1", "Duffing or an Equation"),
+    ],
+)
+def test_what_is_no_polynomial_is_refused(system, name, message):
+    with pytest.raises(ValueError, match=message):
+        qj.ofrf(system, TONES, 3, name)

@@ -88,7 +88,8 @@ def equilibrium(system: System) -> tuple[Array, Any]:
         x = (system._fixed_guess if system._traced_guess is None else system._traced_guess).ravel()
         moved = system._dynamics().advance(jnp.asarray(x), jnp.zeros(1))
         return jnp.asarray(x), (moved != (0 if system.dt is None else x)).any()
-    return point.state, next(iter(point.faults.values()))  # a missing equilibrium comes first
+    missing = (fault for text, fault in point.faults.items() if text.startswith("no equilibrium"))
+    return point.state, next(missing, False)
 
 
 def initial_state(system: System, x0: Any) -> Any:

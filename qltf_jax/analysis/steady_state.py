@@ -84,6 +84,7 @@ def _sliding(
     The steady output is still a periodic function of the input's phase. Copies of the system
     whose inputs are shifted by even steps sample that function.
     """
+    assert system.dt is not None
     t = np.arange(-longest_lag(system), _BLOCK + 1) * system.dt
 
     def run(x: np.ndarray, done: int, points: int) -> _Lap:
@@ -122,7 +123,7 @@ def _settle(
         lap = run(x, done - 1, points)
         x, change = lap.x, _distance(lap, marks[-1], tolerance) if marks else np.inf
         marks.append(lap.mark)
-        changes.append(np.linalg.norm(marks[-1] - marks[max(done - 2, 0)]))
+        changes.append(float(np.linalg.norm(marks[-1] - marks[max(done - 2, 0)])))
         for multiple in range(1, min(_LONGEST_SUBHARMONIC + 1, done)):
             if multiple > 1 and (done % 8 or change < tolerance ** (1 / 3)):
                 break

@@ -40,7 +40,7 @@ def periodic_samples(bins: np.ndarray, amplitude: Any, count: int) -> Any:
     amplitude = amplitude * np.where((bins == 0) | (2 * bins == count), count, count / 2)
     spectrum = xp.zeros((*amplitude.shape[:-1], count // 2 + 1), complex)
     if xp is np:
-        np.add.at(spectrum, (..., bins), amplitude)
+        np.add.at(spectrum.T, bins, amplitude.T)
         return np.fft.irfft(spectrum, count)
     return jnp.fft.irfft(spectrum.at[..., bins].add(amplitude), count)
 

@@ -49,6 +49,7 @@ def _motion(y: Array, x: Array, reached: Any = np.inf, exhausted: Any = False) -
 def _stepping(method: Method, drive: Drive, span: Array, t: Array) -> dict[str, Any]:
     """The solver and its control of the step, as `diffeqsolve` takes them."""
     import diffrax
+    from optimistix import max_norm
 
     from qltf_jax.engine.solvers import RK4, Chord, Stiff, SwingController
 
@@ -59,7 +60,7 @@ def _stepping(method: Method, drive: Drive, span: Array, t: Array) -> dict[str, 
     stiff = method.solver == "stiff"
     stops = t if stiff else None  # the stiff solver interpolates far worse than it steps
     held = drive if isinstance(drive, Held) else None
-    control = SwingController(method.rtol, method.atol, longest, most, stops, held)
+    control = SwingController(method.rtol, method.atol, max_norm, longest, most, stops, held)
     solver = Stiff(root_finder=Chord(method.rtol, 0.0)) if stiff else diffrax.Dopri8()
     return {"solver": solver, "dt0": None, "stepsize_controller": control}
 
@@ -75,7 +76,7 @@ def integrate(
 
     dynamics = system._dynamics()
 
-    def rates(time: Array, x: Array, _: None) -> Array:
+    def rates(time: Any, x: Array, _: None) -> Array:
         if isinstance(drive, Held):  # a jump at the very end has no effect on the state
             time = jnp.minimum(time, just_before(t[-1]))
         return dynamics.advance(x, drive(time))

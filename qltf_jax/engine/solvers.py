@@ -33,16 +33,16 @@ class SwingController(diffrax.AbstractAdaptiveStepSizeController):
 
     rtol: Any
     atol: Any
+    norm: Callable[[Any], Any]
     longest_step: Array
     most_steps: Array
     stops: Array | None
     held: Held | None
-    norm: Callable[[Any], Array] = optimistix.max_norm
 
     def wrap(self, direction: Any) -> "SwingController":
         return self
 
-    def _end(self, begin: Array, end: Array) -> Array:
+    def _end(self, begin: Any, end: Any) -> Array:
         """`end`, brought forward so that equal steps reach the next stop or jump."""
         limits = [] if self.held is None else [just_before(self.held.next_jump(begin))]
         if self.stops is not None:

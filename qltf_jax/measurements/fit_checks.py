@@ -66,7 +66,8 @@ def parameter_doubts(task: Task, solution: Solution, errors: Uncertainty) -> lis
     if vague.any():
         doubts.append(
             f"{_named(task, vague)} cannot be identified above the noise: the value does not "
-            "stand out from its standard error. Use a stronger or longer input, or fit fewer parameters"
+            "stand out from its standard error. Use a stronger or longer input, or fit fewer "
+            "parameters"
         )
     return doubts
 

@@ -142,7 +142,7 @@ class Task:
         """Shape (experiments, outputs, samples)."""
         return self._run(_predict, vector, level)
 
-    def weigh(self, values: np.ndarray, level: int) -> np.ndarray:
+    def weigh(self, values: Any, level: int) -> np.ndarray:
         """Differences in the prediction as the cost sees them. The best offset is their mean."""
         with np.errstate(over="ignore", invalid="ignore"):
             values = (values * self.target.weight)[..., self.target.window(level)]

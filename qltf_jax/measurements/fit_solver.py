@@ -78,7 +78,7 @@ def _reduced(columns: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, np.
     rows = np.vstack([columns, residual]).T
     # Blocks that fit the cache are factorised several times faster than one tall matrix.
     blocks = np.array_split(rows, 1 + len(rows) // max(1000, 20 * count))
-    triangle = np.linalg.qr(np.vstack([np.linalg.qr(x, mode="r") for x in blocks]), mode="r")
+    triangle: Any = np.linalg.qr(np.vstack([np.linalg.qr(x, mode="r") for x in blocks]), mode="r")
     return triangle[:count, :count], triangle[:count, count]
 
 

@@ -307,3 +307,13 @@ def test_the_equilibrium_moves_with_the_true_derivative():
         return find_root(lambda x: surrogate(x) + lax.stop_gradient(x) - a, [0.0]).value[0]
 
     assert jax.jit(jax.value_and_grad(root))(10.0) == pytest.approx((2, 1 / 13))
+
+
+def test_a_gradient_passes_through_a_mass_matrix_and_a_kink_nearby():
+    def f(x, u, p):
+        return jnp.linalg.solve(jnp.array([[1, x[0]], [x[0], 2]]), u - x * jnp.abs(x))
+
+    def slope(u0):  # at rest x = sqrt(u0), and H_1(0) is its derivative
+        return qj.gfrf(qj.StateSpace(f, lambda x, u, p: x[0], [0.4, 0.6], u0=u0), 0.0).real
+
+    assert jax.value_and_grad(slope)(0.25) == pytest.approx((1, -2), rel=1e-12)

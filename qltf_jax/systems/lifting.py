@@ -48,7 +48,7 @@ def _evaluate(tape: Tape, jaxpr: Any, point: Array) -> tuple[Array, Array]:
 
 def _rounding(jaxpr: Any, point: Array) -> tuple[Array, Array]:
     """Generous bounds on the errors that rounded sums leave in the results of `_evaluate`."""
-    slopes = jax.jacfwd(lambda t: _evaluate(Tape(jitter=t), jaxpr, point))(jnp.zeros(2))
+    slopes = jax.jacfwd(lambda t: _evaluate(Tape(jitter=tuple(t)), jaxpr, point))(jnp.zeros(2))
     return jax.tree.map(lambda x: ROUND_OFF * jnp.nan_to_num(jnp.abs(x).sum(1), posinf=0), slopes)
 
 

@@ -9,7 +9,7 @@ a and g. For every function here, g is again made of a, w and a few products.
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -23,10 +23,10 @@ from qltf_jax.systems.expansion import Factors
 class Tape:
     """Records the products of one run. Without `q`, the run computes the plain function.
 
-    `jitter` is a zero whose derivative stands for the rounding of every sum: see `blur`.
+    `jitter` is two zeros whose derivatives stand for the rounding of every sum: see `blur`.
     """
 
-    def __init__(self, q: Array | None = None, jitter: Array | None = None) -> None:
+    def __init__(self, q: Array | None = None, jitter: Sequence[Array] | None = None) -> None:
         self._q, self._jitter, self._sums = q, jitter, 0
         self._products: list[list[Any]] = []  # left rows, right rows, weighted
         self._count = self._factor_count = 0
@@ -45,12 +45,12 @@ class Tape:
 
     def blur(self, total: Array, size: Callable[[], Array]) -> Array:
         """A sum, moved along `jitter` by random multiples of the `size` of its terms."""
-        if self._jitter is None or not jnp.issubdtype(total.dtype, jnp.floating):
+        if self._jitter is None or total.dtype != jnp.result_type(float):
             return total
         self._sums += 1
-        random = np.random.default_rng(self._sums).uniform(-1, 1, (*total.shape, len(self._jitter)))
-        terms = jnp.nan_to_num(lax.stop_gradient(size()), posinf=0)
-        return total + (terms * ((random + np.sign(random)) @ self._jitter)).astype(total.dtype)
+        random = np.random.default_rng(self._sums).uniform(-1, 1, (2, *total.shape))
+        terms = lax.stop_gradient(size())
+        return _blurred(total, terms, random + np.sign(random), *self._jitter)
 
     def table(self) -> Factors:
         columns = zip(*self._products, strict=True) if self._products else ((), (), ())
@@ -144,6 +144,18 @@ class Tape:
             return value
         function, slope = FUNCTIONS[name]
         return self.chain(a, function(a), lambda w: slope(self, a, w), name)
+
+
+@jax.custom_jvp
+def _blurred(total: Array, terms: Array, random: Any, first: Array, second: Array) -> Array:
+    """Only the derivative moves, so the values stay shared with the plain run."""
+    return total
+
+
+@_blurred.defjvp
+def _blurred_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (total, terms, random, *_), (moved, *_, first, second) = primals, tangents
+    return total, moved + terms * (random[0] * first + random[1] * second)
 
 
 def _sech2(a: Array) -> Array:

@@ -26,7 +26,11 @@ def duffing_gfrfs(omega_n, zeta, eps2, eps3):
 
 def brute_force(h, order, omega, amplitude):
     """(30) and (32) term by term: the lines >= 0, Y and U."""
-    tones = [(s * w, a if s > 0 else np.conj(a)) for w, a in zip(omega, amplitude, strict=True) for s in (1, -1)]
+    tones = [
+        (s * w, a if s > 0 else np.conj(a))
+        for w, a in zip(omega, amplitude, strict=True)
+        for s in (1, -1)
+    ]
     lines = {}
     for term in product(tones, repeat=order):
         ws = [w for w, _ in term]

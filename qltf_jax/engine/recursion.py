@@ -62,7 +62,7 @@ def _step(
             part = jax.tree.map(partial(_overwrite, index.line), products, part)
         products = part
     u = None if u is None else jnp.where(order == 1, u, 0)
-    heavy = omega.size * len(model.to_factors) > 200 or stores[0].left.size > 1e4
+    heavy = bool(stores) and stores[0].right.size > 1e4
     step = partial(advance, model, order, omega, u, products)
     outputs, factors, on_pole = computed_once(step, indices[0].offset > 0) if heavy else step()
     stores = [

@@ -1,0 +1,85 @@
+"""Every valid line is within 1e-8 of direct convolution in extended precision."""
+
+import warnings
+
+import numpy as np
+import pytest
+from oracles import PAPER, duffing_exact
+
+import qltf_jax as qj
+
+pytestmark = pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="no long double")
+HUNDRED = np.arange(1, 101)
+
+
+def phases(count, seed=0):
+    return np.exp(2j * np.pi * np.random.default_rng(seed).random(count))
+
+
+def valid_share(harmonics, amplitude, order, parameters=PAPER, **options):
+    """Check all valid lines, and return the least share of them in any order."""
+    step = 30 / harmonics.max()
+    exact = duffing_exact(harmonics, amplitude, step, order, **parameters)
+    r = qj.qltf(
+        qj.Duffing(**parameters), qj.Multitone(step * harmonics, amplitude), order, **options
+    )
+    for lines in r:
+        valid, G = np.asarray(lines.valid), np.asarray(lines.G)
+        want = exact[lines.order][np.rint(lines.omega / step).astype(int)]
+        np.testing.assert_allclose(G[valid], want[valid], rtol=1e-8)
+        assert np.isnan(G[~valid]).all()
+    return min(np.asarray(lines.valid).mean() for lines in r)
+
+
+@pytest.mark.parametrize(("count", "order"), [(100, 9), (1000, 7), (100, 15), (2, 30)])
+def test_equal_random_phase_tones(count, order):
+    assert valid_share(np.arange(1, count + 1), phases(count), order, precision="standard") >= 0.999
+
+
+@pytest.mark.parametrize("harmonics", [np.arange(181, 201), np.r_[3:40, 300:340]])
+def test_narrow_bands(harmonics):
+    assert valid_share(harmonics, phases(len(harmonics)), 9, precision="standard") >= 0.999
+
+
+@pytest.mark.parametrize(
+    "decades",
+    [3 * np.random.default_rng(1).random(100), np.linspace(0, 3, 100), np.linspace(3, 0, 100)],
+)
+def test_amplitudes_over_60_db(decades):
+    assert valid_share(HUNDRED, phases(100) * 10**-decades, 9, precision="standard") >= 0.999
+
+
+def test_tones_in_phase():
+    assert valid_share(HUNDRED, np.ones(100), 15, precision="standard") >= 0.999
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_hostile_inputs_lose_lines_but_never_mislead(seed):
+    rng = np.random.default_rng(seed)
+    decades = [
+        np.where(HUNDRED > rng.integers(10, 90), rng.uniform(4, 14), 0),
+        ((HUNDRED - rng.uniform(0, 100)) / rng.uniform(12, 30)) ** 2,
+        np.where(HUNDRED == rng.integers(1, 100), 0, rng.uniform(3, 9)),
+        rng.uniform(0, 12, 100),
+    ][seed % 4]
+    parameters = PAPER | {"zeta": 10 ** rng.uniform(-5, 0), "eps3": rng.normal() * 1e6}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", qj.QLTFWarning)
+        valid_share(
+            HUNDRED, phases(100, seed) * 10.0**-decades, 9, parameters, precision="standard"
+        )
+
+
+def test_a_cliff_in_the_input_is_redone_with_finer_tiles():
+    amplitude = phases(100) * np.where(HUNDRED < 50, 1, 1e-9)
+    with pytest.warns(qj.QLTFWarning, match="cannot be computed to 1e-8"):
+        assert valid_share(HUNDRED, amplitude, 9, precision="standard") < 0.9
+    assert valid_share(HUNDRED, amplitude, 9) == 1
+
+
+def test_a_result_beyond_the_range_of_the_error_estimate_is_not_valid():
+    tones = qj.Multitone([15.0, 30.0], 1.0)
+    for gain in (1e12, 1e-12):
+        with pytest.warns(qj.QLTFWarning, match="other units"):
+            r = qj.qltf(qj.Duffing(**PAPER, gain=gain), tones, 30)
+        assert r[5].valid.all() and not r[20].valid.any()

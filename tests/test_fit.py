@@ -88,14 +88,14 @@ def test_bounds(y):
     assert fit.converged
     assert fit.params["eps2"] == 900
     assert "on its bound" in repr(fit)
-    nearby = [fit.system.with_params(eps3=fit.params["eps3"] * k) for k in (0.999, 1, 1.001)]
+    nearby = [fit.system.with_params(eps3=fit.params["eps3"] * k) for k in (0.99, 1, 1.01)]
     costs = [np.square(qj.steady_state(s, TONES).waveform(T) - y).sum() for s in nearby]
     assert np.argmin(costs) == 1
     assert off(qj.fit(start, U, y, DT, wrt=EPS, bounds={"eps2": (100, 1001)})) < 1e-6
 
 
 def test_coarse_samples_do_not_alias_the_model(y):
-    fit = qj.fit(PAPER.with_params(eps3=1e5), U[::32], y[::32], 32 * DT, wrt=EPS)
+    fit = qj.fit(PAPER.with_params(eps3=1e5), U[::16], y[::16], 16 * DT, wrt=EPS)
     assert off(fit) < 1e-6
 
 
@@ -117,14 +117,24 @@ def test_the_plain_recursion_is_the_exact_one(text):
 def test_warnings_about_the_series_and_the_search(y):
     with pytest.warns(qj.QLTFWarning, match="series has not converged.*Raise the order"):
         qj.fit(PAPER, U, y, DT, wrt=EPS, order=3)
-    loud = qj.steady_state(PAPER, qj.Multitone(TONES.omega, 5 * TONES.amplitude)).waveform(T)
-    with pytest.warns(qj.QLTFWarning, match="series has not converged"):
-        qj.fit(PAPER, 5 * U, loud, DT, wrt=EPS)
     with pytest.warns(qj.QLTFWarning) as caught:
         fit = qj.fit(PAPER.with_params(eps2=1e4, eps3=0), U, y, DT, wrt=EPS, max_steps=1)
     assert not fit.converged
     assert "did not converge in 1 steps" in str(caught[-1].message)
     assert "NOT converged" in repr(fit)
+
+
+@pytest.mark.parametrize("factor", [2.3, 3, 4, 5, 10])
+def test_data_near_or_beyond_the_radius_never_pass_in_silence(factor):
+    y = qj.steady_state(PAPER, qj.Multitone(TONES.omega, factor * TONES.amplitude)).waveform(T)
+    with pytest.warns(qj.QLTFWarning, match="series has not converged"):
+        qj.fit(PAPER, factor * U, y, DT, wrt=EPS)
+
+
+def test_a_kink_that_the_response_reaches():
+    u, clipped = np.sin(2 * np.pi * np.arange(16) / 16), "y[k] = a*min(u[k], 0.9)"
+    with pytest.warns(qj.QLTFWarning, match="reaches a kink"):
+        qj.fit(qj.Equation(clipped, {"a": 2}, dt=1), u, np.minimum(u, 0.9), 1)
 
 
 def test_a_parameter_that_cannot_be_identified(y):

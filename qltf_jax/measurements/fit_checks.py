@@ -126,12 +126,15 @@ def series_doubts(task: Task, found: Audit, solution: Solution, errors: Uncertai
             "the fitted response reaches a kink of the model (abs, max, a comparison), and the "
             f"series knows only one side of it; {remedy}"
         ]
-    if not _matters(task.weigh(found.omitted, order), solution, errors, 1.0, _NEGLIGIBLE):
+    omitted = task.weigh(found.omitted, order)
+    share = np.sqrt(np.square(omitted).mean())
+    # Data beyond the radius push the fit to where its own series is about to diverge, and
+    # leave a residual so large that the omitted orders look harmless beside it.
+    diverges = share > _NEGLIGIBLE and radius(np.sqrt(found.energy).swapaxes(1, 2)) <= 1
+    if not (diverges or _matters(omitted, solution, errors, 0.25, _NEGLIGIBLE)):
         return []
-    share = np.sqrt(np.square(task.weigh(found.omitted, order)).mean())
-    diverges = radius(np.sqrt(found.energy).swapaxes(1, 2)) <= 1
     return [
         f"the series has not converged at the data's amplitude: the next two orders after {order} "
-        f"are {share:.2g} of the output, enough to change the fit. "
+        f"are {share:.2g} of the output, so the parameters may be far off. "
         + (f"Its orders grow, so {remedy}" if diverges else f"Raise the order, {remedy}")
     ]

@@ -74,7 +74,8 @@ class Series(Model):
     def audit(self, system: System) -> Audit:
         model, point = system._expand()
         count, kept = len(model.to_outputs), np.arange(self.order + 2) < self.order
-        model = model._replace(to_outputs=jnp.concatenate([model.to_outputs, model.to_kinks]))
+        rows = jnp.concatenate([model.to_outputs, model.to_kinks])
+        model = model._replace(to_outputs=rows, output_picks=None)
         weights = np.stack([kept, ~kept], 1).astype(float)
         y, energy = self._sum(model, len(kept), weights, _SHIFT * (system.dt is None))
         shifted, omitted = y[:, :count, :: self.oversampling]

@@ -1,0 +1,47 @@
+"""``qltf analyze``."""
+
+from typing import Any
+
+import numpy as np
+
+from qltf_jax.analysis.qltf import analyse
+from qltf_jax.cli.report import Report
+from qltf_jax.cli.tables import by_order, polar, readable, spectrum_columns
+from qltf_jax.files.study.study import Study
+from qltf_jax.files.table import columns, on_host
+from qltf_jax.results.orders import Orders
+
+
+def run(args: Any) -> Report:
+    study = Study(args.study)
+    system, input = study.system(), study.input()
+    settings = study.settings("analysis", order=args.order, needs=("order",))
+    two_sided, wrt = settings.pop("two_sided", False), settings.pop("sensitivity", ())
+    wrt = () if args.spectrum else tuple(dict.fromkeys(wrt))
+    response, slopes = analyse(system, input, **settings, wrt=wrt)
+
+    def sided(result: Any) -> Orders:
+        return Orders([x.two_sided() if two_sided else x for x in on_host(result)])
+
+    orders, equilibrium = sided(response), float(on_host(response.equilibrium))
+    if args.spectrum:
+        table, layout = spectrum_columns(response.spectrum()), readable
+    else:
+        table, layout = columns(orders), by_order
+        for name in wrt:
+            table |= _slope_columns(name, sided(slopes[name]))
+    heading = f"{system!r}\n{input!r}\n" + f"Equilibrium: {equilibrium:.7g}\n" * bool(equilibrium)
+    return Report(
+        table,
+        lambda: f"{heading}\n{layout(table)}",
+        lambda: orders.plot(hz=study.in_hz),
+        {"params": system.params, "equilibrium": equilibrium},
+    )
+
+
+def _slope_columns(name: str, slopes: Orders) -> dict[str, np.ndarray]:
+    """dG / d name; for an array parameter, of each of its entries."""
+    G, table = np.concatenate([lines.G for lines in slopes], axis=-1), {}
+    for index in np.ndindex(G.shape[:-1]):
+        table |= polar(f"dG/d{name}" + "".join(f"[{i}]" for i in index), G[index])
+    return table

@@ -1,0 +1,79 @@
+"""The entry point: run one command, and turn whatever happens into output and an exit status."""
+
+import importlib
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from qltf_jax.cli.arguments import parser
+from qltf_jax.cli.report import check_plot, print_report, save_plot
+
+_ERROR, _INTERRUPTED = 2, 130
+
+# The library's messages name its keyword arguments; these are their counterparts here.
+_IN_A_STUDY = {r"\b(periodic|time)=False": r"\1 = false", r"\br\.status\b": "the status"}
+_AS_FLAGS = {
+    r"\btime=False(?: and columns=)?": "--no-time",
+    r"\btime_unit=": "--time-unit=",
+    r"\b(time|header|decimal|encoding|axis|floor|offset)=": r"--\1=",
+    r"(--[a-z-]+)=(?=[\s,;]|$)": r"\1",
+    r"\bcolumns=": "-u and -y",
+    r"\bperiodic=False": "periodic = false in [fit]",
+    r"as in u\[:, 1:\], y\[:, 1:\]": "with --skip-periods",
+    r"give u and y the shape \(experiments, periods, samples\)": "give their length as --period",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run ``qltf``. Returns 0, or 1 if `diagnose` finds a change, or 2 for any error."""
+    try:
+        args = parser().parse_args(argv)
+    except SystemExit as stop:  # --help, --version, or a wrong command line
+        return _ERROR if stop.code else 0
+    wording = _AS_FLAGS if "files" in args else _IN_A_STUDY
+
+    def say(kind: str, message: Any) -> None:
+        for pattern, words in wording.items():
+            message = re.sub(pattern, words, str(message))
+        print(f"qltf: {kind}: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("default", category=UserWarning)
+        warnings.showwarning = lambda text, *_, **__: say("warning", " ".join(str(text).split()))
+        try:
+            return _run(args)
+        except KeyboardInterrupt:
+            return _INTERRUPTED
+        except Exception as error:
+            say("error", _describe(error))
+            return _ERROR
+
+
+def _run(args: Any) -> int:
+    plot = getattr(args, "plot", None)
+    if plot is not None:
+        check_plot(plot)
+    report = importlib.import_module(f"qltf_jax.cli.{args.command}").run(args)
+    try:
+        print_report(report, args.command, args.format)
+    except OSError as error:
+        # Python flushes once more at exit, and would complain again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):
+            raise
+    if plot is not None:
+        save_plot(report, plot)
+    return report.status
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    if isinstance(error, ValueError | OSError | ImportError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "out of memory; lower the order, or the number of tones or points"
+    return f"unexpected {type(error).__name__}: {' '.join(str(error).split())[:400]}"

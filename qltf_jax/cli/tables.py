@@ -1,0 +1,76 @@
+"""Columns as text for people."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from qltf_jax.cli.report import Columns
+
+_MOST_ROWS, _SOME_ROWS = 200, 41
+
+
+def _cell(heading: str, value: object) -> str:
+    """Magnitudes and phases have the digits of the paper's Table 3."""
+    if not isinstance(value, float):
+        return str(value)
+    if np.isnan(value):
+        return "-"
+    if heading.endswith("(deg)"):
+        return f"{value:z.2f}".replace("-180.00", "180.00")
+    if heading.startswith("|") and value:
+        return f"{value:.4f}" if 0.1 <= value < 1e4 else f"{value:.4e}"
+    return f"{value:z.7g}"
+
+
+def aligned(columns: Sequence[tuple[str, np.ndarray]]) -> str:
+    """Headings over their columns. Of a long table, evenly spread rows are shown."""
+    count = len(columns[0][1])
+    rows = np.linspace(0, count - 1, count if count <= _MOST_ROWS else _SOME_ROWS).round()
+    cells = [
+        [heading, *(_cell(heading, x) for x in values[rows.astype(int)].tolist())]
+        for heading, values in columns
+    ]
+    padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in cells]
+    lines = ["  ".join(row) for row in zip(*padded, strict=True)]
+    if len(rows) < count:
+        lines.append(f"({len(rows)} of {count} rows; --format csv gives all)")
+    return "\n".join(lines)
+
+
+def polar(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
+    """The real columns of a complex one."""
+    parts = {"re": values.real, "im": values.imag, "abs": np.abs(values)}
+    parts["phase_deg"] = np.angle(values + 0j, deg=True)
+    return {f"{name}_{part}": column for part, column in parts.items()}
+
+
+def readable(columns: Columns) -> str:
+    """The columns worth reading: complex numbers by magnitude and phase, and units in headings."""
+    shown = []
+    for name, values in columns.items():
+        if name.endswith("_abs"):
+            shown.append((f"|{name.removesuffix('_abs')}|", values))
+        elif name.endswith("_phase_deg"):
+            size = columns[name.replace("_phase_deg", "_abs")]
+            shown.append(("phase (deg)", np.where(size == 0, np.nan, values)))
+        elif not name.endswith(("_re", "_im")) and name != "valid":
+            shown.append(({"omega": "omega (rad/s)", "hz": "f (Hz)"}.get(name, name), values))
+    return aligned(shown)
+
+
+def by_order(columns: Columns) -> str:
+    """One table for each order."""
+    tables = []
+    for n in dict.fromkeys(columns["order"].tolist()):
+        rows = columns["order"] == n
+        own = {name: values[rows] for name, values in columns.items() if name != "order"}
+        invalid = np.count_nonzero(~own["valid"]) if "valid" in own else 0
+        note = f" (G is not valid in {invalid} of {rows.sum()} rows)" * bool(invalid)
+        tables.append(f"Order {n}{note}\n{readable(own)}")
+    return "\n\n".join(tables)
+
+
+def spectrum_columns(spectrum: Any) -> dict[str, np.ndarray]:
+    omega, amplitude = map(np.asarray, spectrum)
+    return {"omega": omega, "hz": omega / (2 * np.pi), **polar("amplitude", amplitude)}

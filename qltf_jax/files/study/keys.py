@@ -1,0 +1,123 @@
+"""Every table and key that a study file may hold. All of them are checked by every command."""
+
+import re
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+from qltf_jax.files.study import values
+from qltf_jax.files.study.values import (
+    Reader,
+    array,
+    choice,
+    flag,
+    listed,
+    named,
+    number,
+    row,
+    text,
+    whole,
+)
+
+VERSION = 1
+NORMALISED = ("omega_n", "natural_hz", "zeta", "eps2", "eps3", "gain")
+PHYSICAL = ("mass", "damping", "k1", "k2", "k3")
+READING: dict[str, Reader] = {
+    "time": values.text_or_false,
+    "time_unit": text,
+    "header": whole,
+    "decimal": text,
+    "encoding": text,
+    "axis": values.axis,
+}
+
+_Keys = Mapping[str, Reader]
+_PHASE = {"phase": array, "phase_deg": array}
+_KINDS: dict[str, dict[str, _Keys]] = {
+    "system": {
+        "duffing": dict.fromkeys(NORMALISED + PHYSICAL, number),
+        "equation": {"equation": text, "params": named(number), "output": text, "input": text}
+        | dict.fromkeys(("dt", "u0", "y0"), number),
+        "kernels": {"dt": number} | {f"h{n}": array for n in range(1, 10)},
+    },
+    "input": {
+        "multitone": {"omega": row, "hz": row, "amplitude": array, **_PHASE},
+        "sampled": {"u": row, "dt": number, "floor": number, "file": text, "column": text}
+        | {"start": whole, "period": whole, **READING},
+        "bandlimited": {"band_omega": row, "band_hz": row, "resolution": whole}
+        | dict.fromkeys(("spectrum", "phase", "phase_deg", "tolerance"), number),
+    },
+}
+_MOTION = {"x0": array, "solver": choice("adaptive", "stiff", "rk4"), "hold": flag}
+_SETTINGS: dict[str, _Keys] = {
+    "analysis": {
+        "order": whole,
+        "sensitivity": listed(text),
+        "two_sided": flag,
+        "method": choice("auto", "recursion", "sum"),
+        "precision": choice("auto", "standard", "high"),
+    },
+    "simulation": {"t": row, **_MOTION, "rtol": number, "atol": array, "step": number}
+    | {"max_steps": whole, "max_periods": whole},
+    "sweep": {"params": named(row), "base_omega": row, "base_hz": row, "amplitude": row}
+    | {"phase": row, "phase_deg": row, "paired": flag, "orders": listed(whole)}
+    | {"lines_omega": row, "lines_hz": row, "reduce": listed(choice("peak", "least", "rms"))}
+    | {"memory": number, "chunk": whole},
+    "fit": {"wrt": listed(text), "order": whole, "bounds": named(values.bounds), "offset": flag}
+    | {"periodic": flag, **_MOTION, "skip": whole, "max_steps": whole},
+}
+# Keys that leave the unit open, and the pair that states it.
+_UNITS = {
+    r"freq\w*|[fw]|tones?": ("omega", "hz"),
+    r"band\w*|freq\w*|omega|hz": ("band_omega", "band_hz"),
+    r"natural(_freq\w*)?|[fw]_?[n0]|freq\w*|omega|hz": ("omega_n", "natural_hz"),
+    r"base(_freq\w*)?|freq\w*|omega|hz": ("base_omega", "base_hz"),
+    r"lines?": ("lines_omega", "lines_hz"),
+}
+
+
+def _advise(name: str, own: _Keys, key: str) -> str | None:
+    """What to do about a key that is no misspelling: it lacks a unit, or is in the wrong place."""
+    if key.lower() in own:
+        return f"did you mean {key.lower()!r}?"
+    for pattern, (omega, hz) in _UNITS.items():
+        if omega in own and re.fullmatch(pattern, key.lower()):
+            return f"write {omega} for rad/s, or {hz} for Hz"
+    if key == "version":
+        return "it belongs above the first table"
+    for kind, keys in _KINDS.get(name, {}).items():
+        if key in keys and "equation" not in own:
+            return f'it belongs to kind = "{kind}"'
+    tables = {x: set().union(*kinds.values()) for x, kinds in _KINDS.items()} | _SETTINGS
+    if homes := [f"[{x}]" for x, keys in tables.items() if key in keys and x != name]:
+        return f"it belongs in {' or '.join(homes)}"
+    if "params" in own and not values.near(key, own):
+        return f"a parameter belongs in [{name}.params]"
+    return None
+
+
+def _table(name: str, value: Any) -> dict[str, Any]:
+    own = _SETTINGS.get(name, {})
+    if name in _KINDS and isinstance(value, dict):
+        kinds = _KINDS[name]
+        kind = choice(*kinds)
+        if "kind" not in value:
+            near = values.near("kind", value)
+            raise ValueError(
+                f"[{name}] needs kind{f' (not {near!r})' if near else ''}, which is one of: "
+                + ", ".join(f'"{x}"' for x in kinds)
+            )
+        own = {"kind": kind, **kinds[kind(f"{name}.kind", value["kind"])]}
+    return values.table(name, value, own, partial(_advise, name, own))
+
+
+def check_tables(tables: dict[str, Any]) -> dict[str, Any]:
+    """The tables with their values read; the version comes first, as it decides the keys."""
+    version = whole("version", tables.get("version", VERSION))
+    if version != VERSION:
+        raise ValueError(
+            f"it has version {version}, and this release reads version {VERSION}"
+            + ": upgrade qltf_jax" * (version > VERSION)
+        )
+    top: _Keys = {"version": whole} | dict.fromkeys([*_KINDS, *_SETTINGS], _table)
+    return values.table("", tables, top, partial(_advise, "", top))

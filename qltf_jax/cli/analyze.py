@@ -6,7 +6,7 @@ import numpy as np
 
 from qltf_jax.analysis.qltf import analyse
 from qltf_jax.cli.report import Report
-from qltf_jax.cli.tables import by_order, polar, readable, spectrum_columns
+from qltf_jax.cli.tables import by_order, entries, polar, readable, spectrum_columns
 from qltf_jax.files.study.study import Study
 from qltf_jax.files.table import columns, on_host
 from qltf_jax.results.orders import Orders
@@ -42,6 +42,6 @@ def run(args: Any) -> Report:
 def _slope_columns(name: str, slopes: Orders) -> dict[str, np.ndarray]:
     """dG / d name; for an array parameter, of each of its entries."""
     G, table = np.concatenate([lines.G for lines in slopes], axis=-1), {}
-    for index in np.ndindex(G.shape[:-1]):
-        table |= polar(f"dG/d{name}" + "".join(f"[{i}]" for i in index), G[index])
+    for label, index in entries(name, G.shape[:-1]):
+        table |= polar(f"dG/d{label}", G[index])
     return table

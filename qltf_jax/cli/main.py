@@ -14,7 +14,12 @@ from qltf_jax.cli.report import check_plot, print_report, save_plot
 _ERROR, _INTERRUPTED = 2, 130
 
 # The library's messages name its keyword arguments; these are their counterparts here.
-_IN_A_STUDY = {r"\b(periodic|time)=False": r"\1 = false", r"\br\.status\b": "the status"}
+_IN_A_STUDY = {
+    r"\btime=False": "time = false",
+    r"\bcolumns=": "column =",
+    r"\br\.status\b": "the status",
+    r"\buse steady_state\b": "use qltf simulate --spectrum",
+}
 _AS_FLAGS = {
     r"\btime=False(?: and columns=)?": "--no-time",
     r"\btime_unit=": "--time-unit=",
@@ -22,6 +27,8 @@ _AS_FLAGS = {
     r"(--[a-z-]+)=(?=[\s,;]|$)": r"\1",
     r"\bcolumns=": "-u and -y",
     r"\bperiodic=False": "periodic = false in [fit]",
+    r"Baseline\.from_data\S*": "qltf estimate --save",
+    r"reshape them to \(experiments, periods, \d+\)": "leave --period out",
     r"as in u\[:, 1:\], y\[:, 1:\]": "with --skip-periods",
     r"give u and y the shape \(experiments, periods, samples\)": "give their length as --period",
 }

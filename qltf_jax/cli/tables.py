@@ -8,6 +8,11 @@ import numpy as np
 from qltf_jax.cli.report import Columns
 
 _MOST_ROWS, _SOME_ROWS = 200, 41
+_HEADINGS = {
+    "omega": "omega (rad/s)",
+    "hz": "f (Hz)",
+    "base_frequency": "base (rad/s)",
+}
 
 
 def _cell(heading: str, value: object) -> str:
@@ -20,22 +25,35 @@ def _cell(heading: str, value: object) -> str:
         return f"{value:z.2f}".replace("-180.00", "180.00")
     if heading.startswith("|") and value:
         return f"{value:.4f}" if 0.1 <= value < 1e4 else f"{value:.4e}"
-    return f"{value:z.7g}"
+    return f"{value:.2g}" if heading in ("error", "stderr") else f"{value:z.7g}"
 
 
-def aligned(columns: Sequence[tuple[str, np.ndarray]]) -> str:
-    """Headings over their columns. Of a long table, evenly spread rows are shown."""
+def _rows_shown(count: int, amplitude: np.ndarray | None) -> tuple[np.ndarray, str]:
+    """Of a long table, evenly spread rows; of a long spectrum, the largest lines."""
+    if count <= _MOST_ROWS:
+        return np.arange(count), ""
+    if amplitude is not None:
+        return np.sort(np.argsort(-amplitude)[:_SOME_ROWS]), "the largest "
+    return np.linspace(0, count - 1, _SOME_ROWS).round().astype(int), ""
+
+
+def _aligned(columns: Sequence[tuple[str, np.ndarray]]) -> str:
     count = len(columns[0][1])
-    rows = np.linspace(0, count - 1, count if count <= _MOST_ROWS else _SOME_ROWS).round()
+    rows, which = _rows_shown(count, dict(columns).get("|amplitude|"))
     cells = [
-        [heading, *(_cell(heading, x) for x in values[rows.astype(int)].tolist())]
+        [heading, *(_cell(heading, x) for x in values[rows].tolist())]
         for heading, values in columns
     ]
     padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in cells]
     lines = ["  ".join(row) for row in zip(*padded, strict=True)]
     if len(rows) < count:
-        lines.append(f"({len(rows)} of {count} rows; --format csv gives all)")
+        lines.append(f"({which}{len(rows)} of {count} rows; --format csv gives all)")
     return "\n".join(lines)
+
+
+def entries(name: str, shape: tuple[int, ...]) -> list[tuple[str, tuple[int, ...]]]:
+    """The label and the index of each number in a parameter."""
+    return [(name + "".join(f"[{i}]" for i in index), index) for index in np.ndindex(shape)]
 
 
 def polar(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
@@ -55,8 +73,8 @@ def readable(columns: Columns) -> str:
             size = columns[name.replace("_phase_deg", "_abs")]
             shown.append(("phase (deg)", np.where(size == 0, np.nan, values)))
         elif not name.endswith(("_re", "_im")) and name != "valid":
-            shown.append(({"omega": "omega (rad/s)", "hz": "f (Hz)"}.get(name, name), values))
-    return aligned(shown)
+            shown.append((_HEADINGS.get(name, name), values))
+    return _aligned(shown)
 
 
 def by_order(columns: Columns) -> str:
@@ -72,5 +90,6 @@ def by_order(columns: Columns) -> str:
 
 
 def spectrum_columns(spectrum: Any) -> dict[str, np.ndarray]:
-    omega, amplitude = map(np.asarray, spectrum)
-    return {"omega": omega, "hz": omega / (2 * np.pi), **polar("amplitude", amplitude)}
+    omega, values = map(np.asarray, spectrum)
+    name = "density" if hasattr(spectrum, "density") else "amplitude"
+    return {"omega": omega, "hz": omega / (2 * np.pi), **polar(name, values)}

@@ -1,0 +1,35 @@
+"""``qltf fit``."""
+
+from typing import Any
+
+import numpy as np
+
+from qltf_jax.cli.records import load_records
+from qltf_jax.cli.report import Report
+from qltf_jax.cli.tables import entries
+from qltf_jax.files.study.study import Study, agreed_step
+from qltf_jax.measurements.fit import fit
+
+
+def run(args: Any) -> Report:
+    study = Study(args.study)
+    system, settings = study.system(), study.settings("fit", order=args.order)
+    u, y, dt = load_records(args, dt=system.dt)
+    dt = agreed_step(system.dt, dt, args.files[0], "a discrete system must run at the records' dt")
+    if not settings.get("periodic", True):
+        u, y = (x.reshape(len(x), -1) for x in (u, y))
+    result = fit(system, u, y, dt, **settings)
+    rows = [
+        (label, np.asarray(value)[index], np.asarray(result.stderr[name])[index])
+        for name, value in result.params.items()
+        for label, index in entries(name, np.shape(value))
+    ]
+    columns = map(np.array, zip(*rows, strict=True))
+    table = dict(zip(("parameter", "value", "stderr"), columns, strict=True))
+    facts = ("converged", "rms", "offset", "covariance", "warnings")
+    return Report(
+        table,
+        lambda: repr(result).partition("\nwarning: ")[0],  # those went to stderr
+        result.plot,
+        {name: getattr(result, name) for name in facts},
+    )

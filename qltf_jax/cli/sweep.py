@@ -1,0 +1,62 @@
+"""``qltf sweep``."""
+
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+
+from qltf_jax.analysis.sweep import sweep
+from qltf_jax.cli.report import Report
+from qltf_jax.cli.tables import by_order, readable
+from qltf_jax.files.study.study import Study
+from qltf_jax.files.sweeps import sweep_columns
+
+# Of |G_n| over the lines that are kept; a line that is not valid is NaN, and left out.
+_REDUCTIONS: dict[str, Any] = {
+    "peak": jnp.nanmax,
+    "least": jnp.nanmin,
+    "rms": lambda size: jnp.sqrt(jnp.nanmean(size**2)),
+}
+
+
+def _reduce(names: list[str], point: Any) -> dict[str, Any]:
+    return {f"{name}_G{x.order}": _REDUCTIONS[name](jnp.abs(x.G)) for name in names for x in point}
+
+
+def run(args: Any) -> Report:
+    study = Study(args.study)
+    analysis = study.settings("analysis", needs=("order",), order=args.order)
+    settings = study.settings("sweep")
+    if settings.keys().isdisjoint(("params", "base_omega", "amplitude", "phase")):
+        raise ValueError(
+            f"{study.path}: there is nothing to sweep; give [sweep.params], or in [sweep] "
+            "base_omega, base_hz, amplitude or phase"
+        )
+    names = settings.pop("reduce", None)
+    result = sweep(
+        study.system(),
+        study.input(),
+        base_frequency=settings.pop("base_omega", None),
+        lines=settings.pop("lines_omega", None),
+        reduce=partial(_reduce, names) if names else None,
+        path=args.save,
+        **{key: analysis[key] for key in ("order", "method", "precision") if key in analysis},
+        **settings,
+    )
+    table = sweep_columns(result)
+    return Report(
+        table,
+        lambda: f"{result!r}\n\n{(readable if names else by_order)(table)}",
+        lambda: _draw(result, f"{names[0]}_G{result.order}" if names else None),
+        {"axes": result.axes, "paired": result.paired, "reasons": result.reasons},
+    )
+
+
+def _draw(result: Any, of: str | None) -> Any:
+    """A plot has room for two axes; any others stand at their first values."""
+    held = [] if result.paired else list(result.axes)[2:]
+    figure = result.plot(of, at=dict.fromkeys(held, 0))
+    if held:
+        places = ", ".join(f"{name} = {result.axes[name][0]}" for name in held)
+        figure.suptitle(f"at {places}", parse_math=False)
+    return figure

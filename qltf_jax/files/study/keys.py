@@ -89,7 +89,8 @@ def _advise(name: str, own: _Keys, key: str) -> str | None:
         if key in keys and "equation" not in own:
             return f'it belongs to kind = "{kind}"'
     tables = {x: set().union(*kinds.values()) for x, kinds in _KINDS.items()} | _SETTINGS
-    if homes := [f"[{x}]" for x, keys in tables.items() if key in keys and x != name]:
+    homes = [f"[{x}]" for x, keys in tables.items() if key in keys and x != name]
+    if homes and not (name == "sweep" and homes == ["[system]"]):
         return f"it belongs in {' or '.join(homes)}"
     if "params" in own and not values.near(key, own):
         return f"a parameter belongs in [{name}.params]"

@@ -11,12 +11,13 @@ from qltf_jax.files.records.source import Source
 _MOST_BYTES = 2**26
 _STRING = r""""{3}[\s\S]*?"{3,5}|'{3}[\s\S]*?'{3,5}|"(?:[^"\\\n]|\\.)*"|'[^'\n]*\'"""
 _QUOTES = "“”„‟«»‘’‚"
+# The fence around a listing that was copied from a page counts as a comment.
 # A typographic quote may also be a prime, so it closes a text only where the value ends.
 _PIECES = re.compile(
-    rf"(?P<comment>#.*)"
+    rf"(?P<comment>#.*|^```.*)"
     rf"|[{_QUOTES}](?P<curly>.*?)[{_QUOTES}\"'](?=[^\S\n]*(?:[,\]}}#=]|$))"
     rf"|(?P<string>{_STRING})"
-    rf"|(?P<bare>[^#\"'{_QUOTES}]+)",
+    rf"|(?P<bare>[^#`\"'{_QUOTES}]+)",
     re.MULTILINE,
 )
 _REPAIRS = {
@@ -34,7 +35,7 @@ _CAUSES = {
     r"^\s*(//|%|;)": "a comment starts with #",
     r"^[^=]*=\s*'.*'.*'": "put a text that holds primes in double quotes: \"y'' + y = u\"",
     r'".*\\': "write a path with / in place of \\",
-    r"^[^\"']*(=\s*[-+]?\d+(?:\.\d{3})*,\d+(?:[eE][-+]?\d+)?\s*(#|$)|\[.*\d,\d*0\d)": _POINT,
+    r"^[^\"']*(=\s*[-+]?\d+(?:\.\d{3})*,\d+(?:[eE][-+]?\d+)?\s*([,}]|$)|\[.*\d,\d*0\d)": _POINT,
     r"=\s*[-+]?\d+([ '’]\d{3})+\b": _POINT,
     r"^[^\"']*\d\s*(?i:[kmµμu]?(hz|s)|rad|deg|°|%)": "leave the unit out: the key gives it",
     r"=[-+\d.,e\s\[]*(\d\s*[*/^×·]|pi\b|π)": "write the number itself: nothing is calculated",
@@ -54,6 +55,8 @@ def read_tables(path: Path) -> dict[str, Any]:
         typed = source.text_from(1)
     except ValueError:
         raise ValueError("it holds binary data; a study file is plain text in TOML") from None
+    if not typed.strip():
+        raise ValueError("it is empty")
     _check_characters(typed, source.guessed)
     text = _PIECES.sub(_repair, typed)
     _check_commas(text)

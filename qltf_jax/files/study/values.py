@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -53,7 +54,11 @@ def axis(key: str, value: Any) -> int:
 
 
 def choice(*choices: str) -> Reader:
-    return lambda key, value: checks.one_of(key, text(key, value).strip().lower(), choices)
+    def read(key: str, value: Any) -> str:
+        word = unicodedata.normalize("NFKC", text(key, value)).strip().lower()
+        return checks.one_of(key, word, choices)
+
+    return read
 
 
 def listed(item: Reader) -> Reader:

@@ -41,7 +41,8 @@ def run(args: Any) -> Report:
 
 def _slope_columns(name: str, slopes: Orders) -> dict[str, np.ndarray]:
     """dG / d name; for an array parameter, of each of its entries."""
-    G, table = np.concatenate([lines.G for lines in slopes], axis=-1), {}
+    G = np.concatenate([lines.G for lines in slopes], axis=-1)
+    table: dict[str, np.ndarray] = {}
     for label, index in entries(name, G.shape[:-1]):
         table |= polar(f"dG/d{label}", G[index])
     return table

@@ -11,6 +11,8 @@ from qltf_jax.cli.tables import by_order, readable
 from qltf_jax.files.study.study import Study
 from qltf_jax.files.sweeps import sweep_columns
 
+_FEWEST_FOR_A_MAP = 8  # values on each axis
+
 # Of |G_n| over the lines that are kept; a line that is not valid is NaN, and left out.
 _REDUCTIONS: dict[str, Any] = {
     "peak": jnp.nanmax,
@@ -55,7 +57,8 @@ def run(args: Any) -> Report:
 def _draw(result: Any, of: str | None) -> Any:
     """A plot has room for two axes; any others stand at their first values."""
     held = [] if result.paired else list(result.axes)[2:]
-    figure = result.plot(of, at=dict.fromkeys(held, 0))
+    kind = "curves" if min(result.status.shape[:2]) < _FEWEST_FOR_A_MAP else "auto"
+    figure = result.plot(of, kind=kind, at=dict.fromkeys(held, 0))
     if held:
         places = ", ".join(f"{name} = {result.axes[name][0]}" for name in held)
         figure.suptitle(f"at {places}", parse_math=False)

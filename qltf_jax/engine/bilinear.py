@@ -25,11 +25,8 @@ _pair_sum = Primitive("pair_sum")
 
 
 def pair_sum(table: PairTable, position: Array, left: Array, right: Array) -> Array:
-    """The sums of the order at `position` in `table`; arrays are (rows, ...), elementwise."""
-    flat = (x.reshape(len(x), -1) for x in (left, right))
-    return _pair_sum.bind(*flat, position, table=table, parts=(0, 1, 2)).reshape(
-        -1, *left.shape[1:]
-    )
+    """The sums of the order at `position` in `table`; arrays are (rows, elements)."""
+    return _pair_sum.bind(left, right, position, table=table, parts=(0, 1, 2))
 
 
 def _row(array: Any, index: Array) -> Array:

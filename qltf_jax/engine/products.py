@@ -22,17 +22,23 @@ _TINY = 1e-300
 
 
 class Store(NamedTuple):
-    left: Array  # (rows, products, batch, width)
+    """One row per tile. Rows are flat, since XLA updates only unreshaped arrays in place."""
+
+    left: Array  # (rows, products * batch * width)
     right: Array
-    left_error: Array  # (rows, moments, products, batch)
+    left_error: Array  # (rows, moments * products * batch)
     right_error: Array
 
 
-def empty_store(table: PairTable, products: int, batch: int, width: int) -> Store:
-    moments = 2 if width == 1 else 5
+def _moment_count(width: int) -> int:
+    return 2 if width == 1 else 5
+
+
+def empty_store(table: PairTable, size: int, width: int) -> Store:
+    """`size` is the number of products times the batch."""
     return Store(
-        *(jnp.zeros((rows, products, batch, width), complex) for rows in table.rows[1:]),
-        *(jnp.zeros((rows, moments, products, batch)) for rows in table.rows[1:]),
+        *(jnp.zeros((rows, size * width), complex) for rows in table.rows[1:]),
+        *(jnp.zeros((rows, size * _moment_count(width))) for rows in table.rows[1:]),
     )
 
 
@@ -79,7 +85,7 @@ def remember(store: Store, index: Indices, signal: Signal, factors: Factors, ord
     return Store(
         *(
             lax.dynamic_update_slice_in_dim(
-                old, part, index.offset, 0, allow_negative_indices=False
+                old, part.reshape(len(part), -1), index.offset, 0, allow_negative_indices=False
             )
             for old, part in zip(store, new, strict=True)
         )
@@ -108,14 +114,17 @@ def _variance(error: Array, index: Indices, value: Array, width: int) -> Array:
     return own[0] + spill[0] + inherited
 
 
-def multiply(store: Store, table: PairTable, position: Array, index: Indices) -> Signal:
+def multiply(
+    store: Store, table: PairTable, position: Array, index: Indices, batch: int
+) -> Signal:
     """One order of every product, on the lines that this level computes."""
-    tiles = pair_sum(table, position, store.left, store.right)
+    rows, width = table.rows[0], index.split.shape[1]
+    tiles = pair_sum(table, position, store.left, store.right).reshape(rows, -1, batch, width)
     error = pair_sum(table, position, store.left_error, store.right_error)
-    _, products, batch, width = tiles.shape
+    error = error.reshape(rows, _moment_count(width), -1, batch)
     if width == 1:
         value, variance = tiles[..., 0], error[:, 0] + error[:, 1]
         return Signal(*(take(x.swapaxes(0, 1), index.own, 1) for x in (value, variance)))
-    lines = jnp.fft.ifft(tiles).transpose(1, 0, 3, 2).reshape(products, -1, batch)
+    lines = jnp.fft.ifft(tiles).transpose(1, 0, 3, 2).reshape(-1, rows * width, batch)
     value = take(lines, index.own, 1) + take(lines, index.spill, 1)
     return Signal(value, _variance(error, index, value, width))

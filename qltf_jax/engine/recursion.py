@@ -49,14 +49,14 @@ def advance(
 
 
 def _step(
-    model: Expansion, stage: Stage, powers: bool, u: Array | None, stores: list[Store], item: Any
+    model: Expansion, stage: Stage, powers: bool, batch: int, u: Array | None, stores: list[Store], item: Any
 ) -> tuple[list[Store], tuple[Signal, Array]]:
     position, omega, indices = item
     order, products = stage.orders.start + position, None
     for level, store, index in zip(stage.levels, stores, indices, strict=False):
         if stage.orders.stop == 2:
             break
-        part = multiply(store, level.table(powers), position, index)
+        part = multiply(store, level.table(powers), position, index, batch)
         if index.line is not None:
             assert products is not None
             part = jax.tree.map(partial(_overwrite, index.line), products, part)
@@ -106,14 +106,14 @@ def recurse(
     """
     batch = max(omega.shape[-1], u.shape[-1], model.forcing.shape[-1])
     count, first = len(model.factors.left), plan.stages[0]
-    stores = [empty_store(x.table(powers), count, batch, x.width) for x in first.levels if count]
+    stores = [empty_store(x.table(powers), count * batch, x.width) for x in first.levels if count]
     u = jnp.pad(jnp.broadcast_to(u, (len(u), batch)), ((0, first.lines - len(u)), (0, 0)))
     pieces = []
     for stage, index in zip(plan.stages, indices, strict=True):
         drive = u if stage is first else None if count else jnp.zeros((stage.lines, batch), complex)
         positions = np.arange(len(stage.orders), dtype=np.int32)
         stores, stacked = lax.scan(
-            partial(_step, model, stage, powers, drive),
+            partial(_step, model, stage, powers, batch, drive),
             stores,
             (positions, _pad(omega, plan.counts, stage), index),
         )

@@ -112,10 +112,13 @@ class _Store:
         width, sums = self.tiling.width, self.tiling.sums[n - 1]
         centre, offset = locate(self.sets.keys[n - 1][self.tiling.lines[n - 1]], width)
         side = np.sign(offset)
-        own = (1 + np.searchsorted(sums, centre)) * width + offset % width
-        spill = (1 + np.searchsorted(sums, centre + side)) * width
-        spill += (offset - side * lines_per_tile(width)) % width
-        return own, np.where(side == 0, 0, spill)
+
+        def place(tiles: np.ndarray, offset: np.ndarray) -> np.ndarray:
+            position, found = _find(np.append(sums, sums.max(initial=0)), tiles)
+            return np.where(found & (position < len(sums)), (1 + position) * width + offset % width, 0)
+
+        spill = place(centre + side, offset - side * lines_per_tile(width))
+        return place(centre, offset), np.where(side == 0, 0, spill)
 
 
 def _level(store: _Store, orders: range, lines: int, rows: int) -> tuple[Level, Indices]:

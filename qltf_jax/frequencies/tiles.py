@@ -57,12 +57,22 @@ def _tiles(keys: np.ndarray, width: int) -> np.ndarray:
     return tile[np.r_[True, tile[1:] != tile[:-1]]] if len(tile) else tile
 
 
-def _sums(keys: np.ndarray, width: int) -> np.ndarray:
-    """A product of two tiles is twice as wide, so a line draws on its neighbour tile too."""
+def _sums(keys: np.ndarray, width: int, highest: int) -> np.ndarray:
+    """A product of two tiles is twice as wide, so a line draws on its neighbour tile too.
+
+    No sum of two tiles is above `highest`.
+    """
     tiles = _tiles(keys, width)
     if width == 1:
         return tiles
-    return np.unique(np.abs(np.r_[tiles - 1, tiles, tiles + 1]))
+    sums = np.unique(np.abs(np.r_[tiles - 1, tiles, tiles + 1]))
+    return sums[sums <= highest]
+
+
+def _all_sums(keys: list[np.ndarray], tiles: list[np.ndarray], width: int) -> list[np.ndarray]:
+    tops = np.array([each[-1] for each in tiles])
+    highest = [(tops[:n] + tops[:n][::-1]).max(initial=0) for n in range(len(tiles))]
+    return [_sums(each, width, top) for each, top in zip(keys, highest, strict=True)]
 
 
 def _splits(order: int) -> Iterator[tuple[int, int]]:
@@ -112,9 +122,7 @@ def choose_width(sets: LineSets, finest: bool = False) -> tuple[int, float]:
 def _first_level(sets: LineSets, width: int) -> Tiling:
     tiles = [_tiles(keys, width) for keys in sets.keys]
     both = [signed(t)[0] for t in tiles]
-    sums, pairs = list(tiles), {}
-    if width > 1:
-        sums = [_sums(keys, width) for keys in sets.keys]
+    sums, pairs = _all_sums(list(sets.keys), tiles, width), {}
     for i, j in _splits(len(tiles)):
         slack = (i + j) * TOLERANCE * tiles[0][-1] if tiles[0].dtype.kind == "f" else 0
         pairs[i, j] = all_pairs(both[i - 1], both[j - 1], sums[i + j - 1], slack)
@@ -142,7 +150,7 @@ def _finer_level(
     """A level of `width` for `lines`, unless it costs more than `budget`."""
     tiles = [_tiles(keys, width) for keys in sets.keys]
     both = [signed(t)[0] for t in tiles]
-    sums = [_sums(keys[chosen], width) for keys, chosen in zip(sets.keys, lines, strict=True)]
+    sums = _all_sums([k[at] for k, at in zip(sets.keys, lines, strict=True)], tiles, width)
     left, found = min(budget / _cost(1, width), MOST_PAIRS / 4), {}
     gap = max(gap // lines_per_tile(width), 1)
     for i, j in reversed(list(_splits(len(tiles)))):

@@ -42,7 +42,7 @@ def _within(budget: float, system: System, comb: Comb, order: int, method: str) 
         return False
     try:
         sets = lay_out_comb(comb, order).sets
-        if choose_method(system, sets, method) == "recursion":
+        if choose_method(system, sets, method)[0] == "recursion":
             return recursion_cost(sets) * system._product_count() <= budget
         own = system._kernel(1) is not None
         each = 10 + (system._kernel_size(order) if own else 3.0**order)

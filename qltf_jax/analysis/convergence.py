@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from qltf_jax.analysis.bands import respond_to_band
-from qltf_jax.analysis.jobs import check_order, check_system, recursion_cost
+from qltf_jax.analysis.jobs import check_input, check_order, check_system, recursion_cost
 from qltf_jax.analysis.lines import respond
 from qltf_jax.errors import TooLarge, warn
 from qltf_jax.frequencies.layout import Layout, lay_out
@@ -21,17 +21,8 @@ from qltf_jax.tree import known
 
 _ORDERS = (3, 5, 7, 9, 12, 16, 22, 30, 40)
 _ENOUGH_ORDERS = 16
-_BUDGET = 1e7  # multiplications per product; the next of `_ORDERS` may take several times this
+_BUDGET = 2e6  # multiplications per product; the next of `_ORDERS` may take several times this
 _CLEARLY_INSIDE = 4.0  # low orders can overrate the radius, but not by this much
-
-
-def check_input(input: Any, system: System) -> Periodic | BandLimited:
-    if not isinstance(input, Periodic | BandLimited):
-        raise ValueError(
-            f"input must be a Multitone, Sampled or BandLimited, got {type(input).__name__}"
-        )
-    input._check_system(system.dt)
-    return input
 
 
 def _as_lines(system: System, input: BandLimited, response: BandResponse) -> Periodic:
@@ -72,8 +63,8 @@ def _kink_radius(system: System, input: Periodic) -> float:
     return 1 / swing if swing > 0 else np.inf
 
 
-def _affordable(system: System, input: Periodic) -> Layout:
-    """The layout of the highest order that costs little."""
+def _affordable(system: System, input: Periodic, highest: int) -> Layout:
+    """The layout of the highest order that costs little, up to `highest`."""
     if not system._has_expansion:
         return lay_out(input.omega, system._last_order(), system.dt)
     layout = lay_out(input.omega, 2, system.dt)
@@ -84,7 +75,7 @@ def _affordable(system: System, input: Periodic) -> Layout:
         except TooLarge:
             break
         layout = higher
-        if cost > (_BUDGET if order >= 7 else 30 * _BUDGET):
+        if order >= highest or cost > (_BUDGET if order >= 7 else 100 * _BUDGET):
             break
     return layout
 
@@ -95,7 +86,7 @@ def _growth_radius(system: System, input: Periodic, layout: Layout, quiet: bool)
     if size == 0:
         return np.inf
     response = respond(
-        system, layout, input.amplitude / size, 1.0, precision="standard", quiet=True
+        system, layout, input.amplitude / size, 1.0, precision="standard", quiet=True, runs_once=True
     )[0]
     found = radius(response._sizes()) / size
     if not quiet and response.order < 7 and np.isfinite(found):
@@ -134,7 +125,7 @@ def convergence_radius(system: System, input: Any, *, order: int | None = None) 
     if system._series_ends:
         return np.inf
     if order is None:
-        layout = _affordable(system, input)
+        layout = _affordable(system, input, _ORDERS[-1])
     else:
         layout = lay_out(input.omega, check_order(order), system.dt)
     found = _growth_radius(system, input, layout, quiet=False)
@@ -155,7 +146,7 @@ def doubt(system: System, input: Periodic, response: Series) -> str | None:
     clear = response.order >= 3 and _CLEARLY_INSIDE < found < np.inf
     if not clear and response.order < _ENOUGH_ORDERS:
         try:
-            layout = _affordable(system, input)
+            layout = _affordable(system, input, _ENOUGH_ORDERS)
             if len(layout.counts) > response.order:
                 found = _growth_radius(system, input, layout, quiet=True)
         except TooLarge:

@@ -1,8 +1,8 @@
 """`gfrf`."""
 
+import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,20 +10,23 @@ from jax import Array
 from qltf_jax import checks
 from qltf_jax.analysis import verdicts
 from qltf_jax.analysis.jobs import check_system
+from qltf_jax.engine.compiling import Compiled, effort_for
 from qltf_jax.engine.evaluate import kernels
 from qltf_jax.engine.probing import on_points
 from qltf_jax.systems.base import System
 from qltf_jax.tree import known
 
 
-@jax.jit
-def _run(system: System, omegas: tuple[Array, ...]) -> Any:
+def _values(system: System, omegas: tuple[Array, ...]) -> Any:
     kernel, point, linear = kernels(system, errors=False)
     value, on_pole = on_points(*kernel(len(omegas)), omegas)
     for fault in point.faults.values():
         on_pole |= fault
     value = jnp.where(on_pole, complex(jnp.nan, jnp.nan), value)
     return jnp.moveaxis(value, 0, -1).reshape(on_pole.shape + point.output.shape), point, linear
+
+
+_run = Compiled(_values)
 
 
 def gfrf(system: System, *omegas: Any) -> Array:
@@ -49,7 +52,8 @@ def gfrf(system: System, *omegas: Any) -> Array:
     except ValueError:
         shapes = ", ".join(str(w.shape) for w in omegas)
         raise ValueError(f"the frequencies' shapes do not broadcast: {shapes}") from None
-    value, point, linear = _run(check_system(system), omegas)
+    effort = effort_for(math.prod(shape) * 3.0 ** len(omegas))
+    value, point, linear = _run(effort, check_system(system), omegas)
     if (faults := known(point.faults)) is not None:
         verdicts.raise_faults(faults)
     if (seen := known((value, omegas))) is not None and not np.isfinite(seen[0].sum()):

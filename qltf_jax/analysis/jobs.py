@@ -15,6 +15,7 @@ from qltf_jax.frequencies.layout import Layout, LineSets
 from qltf_jax.frequencies.multisets import count_terms, multisets
 from qltf_jax.frequencies.plan import plan_lines
 from qltf_jax.frequencies.tiles import choose_width
+from qltf_jax.inputs.bandlimited import BandLimited
 from qltf_jax.inputs.base import Periodic
 from qltf_jax.systems.base import System
 
@@ -29,6 +30,15 @@ def check_system(system: Any) -> System:
             f"got {type(system).__name__}"
         )
     return system
+
+
+def check_input(input: Any, system: System) -> Periodic | BandLimited:
+    if not isinstance(input, Periodic | BandLimited):
+        raise ValueError(
+            f"input must be a Multitone, Sampled or BandLimited, got {type(input).__name__}"
+        )
+    input._check_system(system.dt)
+    return input
 
 
 def check_lines_input(input: Any, system: System, caller: str) -> Periodic:
@@ -64,7 +74,7 @@ def recursion_cost(sets: LineSets) -> float:
     return choose_width(sets)[1]
 
 
-def sum_cost(system: System, sets: LineSets) -> float:
+def _sum_operations(system: System, sets: LineSets) -> float:
     own = system._kernel(1) is not None
     cost = sum(
         count_terms(sets, n) * (10 + (system._kernel_size(n) if own else 3.0**n))
@@ -76,8 +86,13 @@ def sum_cost(system: System, sets: LineSets) -> float:
     return cost
 
 
-def choose_method(system: System, sets: LineSets, method: str) -> str:
-    """`method` if it can do the work; for "auto", the cheaper one."""
+def _recursion_operations(system: System, sets: LineSets) -> float:
+    products = max(system._product_count(), 1)
+    return (products + 1) * recursion_cost(sets) + (products + 8.0) ** 2 / 2 * sum(sets.counts)
+
+
+def choose_method(system: System, sets: LineSets, method: str) -> tuple[str, float]:
+    """`method` if it can do the work, for "auto" the cheaper one; and about its operations."""
     checks.one_of("method", method, ("auto", "recursion", "sum"))
     if method == "recursion" and not system._has_expansion:
         raise ValueError(
@@ -86,21 +101,25 @@ def choose_method(system: System, sets: LineSets, method: str) -> str:
     if method == "sum" or not system._has_expansion:
         for n in range(1, len(sets.counts) + 1):
             system._kernel(n)  # raises for an order that the system lacks
-        sum_cost(system, sets)
-        return "sum"
+        return "sum", _sum_operations(system, sets)
     if method == "recursion":
-        return method
+        return method, _recursion_operations(system, sets)
     try:
-        # The sum compiles once per order, which costs as much as many operations.
-        by_sum = sum_cost(system, sets) + 1e7 * len(sets.counts)
+        by_sum = _sum_operations(system, sets)
     except TooLarge:
-        return "recursion"
+        return "recursion", _recursion_operations(system, sets)
     try:
-        products = system._product_count()
-        by_recursion = 3 * products * recursion_cost(sets) + products**2 * sum(sets.counts)
+        by_recursion = _recursion_operations(system, sets)
     except TooLarge:
         by_recursion = math.inf
-    return "sum" if by_sum < by_recursion else "recursion"
+    # The sum compiles once per order, which costs as much as many operations.
+    cheaper = by_sum + 5e6 * len(sets.counts) < by_recursion
+    return ("sum", by_sum) if cheaper else ("recursion", by_recursion)
+
+
+def stages_for(operations: float) -> int:
+    """Long work repays the compilation of several loops over orders, which pad less than one."""
+    return 1 if operations < 2e8 else 2 if operations < 1e10 else 3
 
 
 @lru_cache(maxsize=16)

@@ -10,8 +10,9 @@ from jax import Array, lax
 
 from qltf_jax import checks
 from qltf_jax.analysis import verdicts
-from qltf_jax.analysis.jobs import choose_method, make_job, recursion_cost
+from qltf_jax.analysis.jobs import choose_method, make_job, stages_for
 from qltf_jax.analysis.symmetry import with_symmetry
+from qltf_jax.engine.compiling import Compiled, effort_for
 from qltf_jax.engine.evaluate import Answer, Job, evaluate
 from qltf_jax.errors import warn
 from qltf_jax.frequencies.layout import Layout
@@ -26,8 +27,7 @@ Slopes = dict[str, tuple[Array, ...]]  # parameter -> dG, dY and the equilibrium
 ACCEPTED = 1e-3  # the share of an order's lines that may be invalid without further ado
 
 
-@jax.jit(static_argnames="wrt")
-def _run(
+def _answer(
     system: System, job: Job, amplitude: Array, weight: float, wrt: tuple[str, ...]
 ) -> tuple[Answer, Slopes]:
     # Inside a user's jit these are constants, which XLA would fold at great length.
@@ -51,6 +51,9 @@ def _run(
         return jnp.where(a.valid, dG, a.G), *rest
 
     return a, {name: arrange(name) for name in wrt}
+
+
+_run = Compiled(_answer, static_argnames="wrt")
 
 
 def _worst_share(flags: np.ndarray, layout: Layout) -> tuple[float, int]:
@@ -96,11 +99,6 @@ def _warn_if_lost(answer: Answer, layout: Layout) -> None:
         )
 
 
-def _stages(layout: Layout, method: str) -> int:
-    """Heavy work repays the compilation of several loops, which pad less than one."""
-    return 1 if method == "sum" or recursion_cost(layout.sets) < 2e8 else 2
-
-
 def respond(
     system: System,
     layout: Layout,
@@ -110,17 +108,20 @@ def respond(
     precision: str = "auto",
     wrt: Sequence[str] = (),
     quiet: bool = False,
+    runs_once: bool = False,
 ) -> tuple[Response, dict[str, Response]]:
     """The response on `layout`, and its derivative for each parameter in `wrt`.
 
     `weight` turns Fourier coefficients into Y and U. Errors are raised even if `quiet`.
+    Work that `runs_once` is compiled in more haste.
     """
     checks.one_of("precision", precision, ("auto", "standard", "high"))
-    method = choose_method(system, layout.sets, method)
+    method, operations = choose_method(system, layout.sets, method)
+    effort = effort_for(operations * (1 + len(wrt)), runs_once)
 
     def run(finest: bool) -> tuple[Answer, Slopes]:
-        job = make_job(layout, method, finest, _stages(layout, method))
-        answer, slopes = _run(with_symmetry(system, job), job, amplitude, weight, tuple(wrt))
+        job = make_job(layout, method, finest, stages_for(operations))
+        answer, slopes = _run(effort, with_symmetry(system, job), job, amplitude, weight, tuple(wrt))
         raise_failures(answer.point.faults, answer.on_pole, layout)
         return answer, slopes
 

@@ -15,6 +15,7 @@ from qltf_jax.analysis.jobs import (
     recursion_cost,
 )
 from qltf_jax.analysis.lines import needs_finer, raise_failures
+from qltf_jax.engine.compiling import Compiled, effort_for
 from qltf_jax.engine.polynomial import Coefficients, coefficients
 from qltf_jax.errors import TooLarge
 from qltf_jax.frequencies.layout import Layout, lay_out
@@ -25,7 +26,7 @@ from qltf_jax.tree import is_traced
 
 _MOST_VALUES = 3e7  # products times lines
 _MOST_WORK = 1e11
-_coefficients = jax.jit(coefficients)
+_coefficients = Compiled(coefficients)
 
 
 def solve_monomials(
@@ -39,7 +40,7 @@ def solve_monomials(
     if (work := products * recursion_cost(layout.sets)) > _MOST_WORK:
         raise TooLarge("too many multiplications for the monomials", work, _MOST_WORK, remedy)
     job = make_job(layout, "recursion", bool(finest))
-    found, on_pole, point, linear = jax.device_get(_coefficients(system, job, amplitude))
+    found, on_pole, point, linear = jax.device_get(_coefficients(effort_for(work), system, job, amplitude))
     raise_failures(point.faults, on_pole, layout)
     if finest is None and needs_finer(found.valid, layout):
         return solve_monomials(system, layout, amplitude, finest=True)

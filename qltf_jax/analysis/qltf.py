@@ -5,8 +5,8 @@ from functools import partial
 from typing import Any
 
 from qltf_jax.analysis.bands import respond_to_band
-from qltf_jax.analysis.convergence import band_doubt, check_input, doubt
-from qltf_jax.analysis.jobs import check_order, check_system
+from qltf_jax.analysis.convergence import band_doubt, doubt
+from qltf_jax.analysis.jobs import check_input, check_order, check_system
 from qltf_jax.analysis.lines import respond
 from qltf_jax.frequencies.layout import lay_out
 from qltf_jax.inputs.bandlimited import BandLimited

@@ -34,7 +34,7 @@ _MOST_SAMPLES = 1e8
 _ON_A_SAMPLE = 1e-6  # of the sample time
 
 
-def check_input(system: Any, input: Any) -> None:
+def check_simulated(system: Any, input: Any) -> None:
     check_system(system)._dynamics()
     if not isinstance(input, Periodic):
         raise ValueError(
@@ -78,18 +78,8 @@ def check_method(
 @jax.jit
 def equilibrium(system: System) -> tuple[Array, Any]:
     """The state at rest, and whether there is none. The system need not have a series there."""
-    if system._kernel(1) is not None:
-        return jnp.zeros(0), False
-    try:
-        point = system._expand()[1]
-    except ValueError:  # it uses an operation that cannot be expanded, so only the guess is tried
-        if not isinstance(system, StateSpace):
-            raise
-        x = (system._fixed_guess if system._traced_guess is None else system._traced_guess).ravel()
-        moved = system._dynamics().advance(jnp.asarray(x), jnp.zeros(1))
-        return jnp.asarray(x), (moved != (0 if system.dt is None else x)).any()
-    missing = (fault for text, fault in point.faults.items() if text.startswith("no equilibrium"))
-    return point.state, next(missing, False)
+    rest = system._equilibrium()
+    return rest.value, ~rest.found
 
 
 def initial_state(system: System, x0: Any) -> Any:
@@ -251,7 +241,7 @@ def simulate(
     Trajectory
         With `t`, `y` and `x`; time is the last axis.
     """
-    check_input(system, input)
+    check_simulated(system, input)
     forward = checks.one_of("autodiff", autodiff, ("reverse", "forward")) == "forward"
     t, start = _times(t, t0)
     x0 = initial_state(system, x0)

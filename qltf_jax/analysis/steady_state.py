@@ -8,7 +8,7 @@ import numpy as np
 
 from qltf_jax import checks
 from qltf_jax.analysis.simulate import (
-    check_input,
+    check_simulated,
     check_method,
     check_motion,
     initial_state,
@@ -224,7 +224,7 @@ def steady_state(
     SteadyState
         A spectrum like that of ``qltf(...).spectrum()``, on every harmonic of the period.
     """
-    check_input(system, input)
+    check_simulated(system, input)
     if is_traced((system, input, x0)):
         raise ValueError(
             "steady_state decides from the values how long to run, so it cannot be traced by jit, "

@@ -1,9 +1,9 @@
 """Find out, once, whether a user's GFRFs are symmetric on every term of a sum."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from qltf_jax.engine.compiling import Compiled
 from qltf_jax.engine.evaluate import Job
 from qltf_jax.engine.nfold import nfold_sum
 from qltf_jax.signals import Signal
@@ -15,7 +15,6 @@ _WORTH_CHECKING = 10**5  # terms
 _VERDICTS: dict[tuple[object, Job], bool] = {}
 
 
-@jax.jit(static_argnames="order")
 def _differs(system: GFRFs, job: Job, order: int) -> Array:
     given, symmetric = system._as_given(order), system._kernel(order)
 
@@ -27,6 +26,9 @@ def _differs(system: GFRFs, job: Job, order: int) -> Array:
     omega, lines = job.omega[: job.counts[0], 0], job.counts[order - 1]
     ones = jnp.ones(len(omega), complex)
     return nfold_sum(excess, 1, job.indices[order - 1], lines, omega, ones)[0].value.any()
+
+
+_any_differ = Compiled(_differs, static_argnames="order")
 
 
 def with_symmetry(system: System, job: Job) -> System:
@@ -41,7 +43,7 @@ def with_symmetry(system: System, job: Job) -> System:
         return system
     key = (system._functions, job)
     if key not in _VERDICTS:
-        differs = known([_differs(system, job, n) for n in range(2, len(job.counts) + 1)])
+        differs = known([_any_differ("full", system, job, n) for n in range(2, len(job.counts) + 1)])
         if differs is None:
             return system
         if len(_VERDICTS) >= 16:

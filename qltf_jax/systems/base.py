@@ -3,10 +3,12 @@
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
+import jax.numpy as jnp
 import numpy as np
 
 from qltf_jax import checks
 from qltf_jax.signals import Signal
+from qltf_jax.systems.equilibrium import Root
 from qltf_jax.systems.expansion import Dynamics, Expansion, OperatingPoint
 from qltf_jax.tree import Node, is_traced, known
 
@@ -73,6 +75,10 @@ class System(Node):
         """A parameter's value; an unknown name is an error that lists the known ones."""
         values = ({BIAS: np.float64(0)} if self._has_bias else {}) | self._params
         return values[checks.one_of("parameter", name, values)]
+
+    def _equilibrium(self) -> Root:
+        """The state at rest with the input at its bias. No series need exist there."""
+        return Root(jnp.zeros(0), jnp.zeros(0), jnp.array(True))
 
     def _expand(self) -> tuple[Expansion, OperatingPoint]:
         """The quadratic form at the equilibrium."""

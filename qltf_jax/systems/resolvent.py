@@ -159,8 +159,8 @@ def _unless_zero(x: Array, function: Callable[[Array], Any]) -> Any:
 
 
 def _total(x: Array) -> Array:
-    """The sum over the states; written out for a few, it fuses with its neighbours."""
-    return sum(x[1:], x[0]) if len(x) <= FEW_STATES else x.sum(0)
+    """The sum over the states; a few fuse with their neighbours, and many are fastest as a dot."""
+    return sum(x[1:], x[0]) if len(x) <= FEW_STATES else jnp.tensordot(jnp.ones(len(x)), x, 1)
 
 
 def _mean_power(probes: Array) -> Array:

@@ -108,12 +108,25 @@ class ScalarSystem(System):
         y_terms = dict(zip(self._output_terms, values[:count], strict=True))
         return self._residual(y_terms, dict(zip(self._input_terms, u, strict=True)))[None]
 
+    def _at_level(self) -> np.ndarray:
+        """The variables of `_of_vector` where y stays at 1, and u at its bias."""
+        return np.r_[self._steady(self._output_terms), np.zeros(len(self._input_terms))]
+
+    def _level(self) -> Root:
+        """The constant y that solves the equation."""
+        if (guess := self._guess()) is None:
+            return Root(jnp.zeros(1), jnp.zeros(1), jnp.array(True))
+        return find_root(lambda y: self._of_vector(y * self._at_level()), jnp.reshape(guess, 1))
+
+    def _state(self, level: Array) -> Array:
+        return level * self._steady(tuple(range(self._output_terms[-1])))
+
+    def _equilibrium(self) -> Root:
+        level = self._level()
+        return Root(self._state(level.value), self._state(level.uncertainty), level.found)
+
     def _expand(self) -> tuple[Expansion, OperatingPoint]:
-        count = len(self._output_terms)
-        steady = np.r_[self._steady(self._output_terms), np.zeros(len(self._input_terms))]
-        rest, guess = Root(jnp.zeros(1), jnp.zeros(1), jnp.array(True)), self._guess()
-        if guess is not None:
-            rest = find_root(lambda y: self._of_vector(y * steady), jnp.reshape(guess, 1))
+        count, steady, rest = len(self._output_terms), self._at_level(), self._level()
         bias = 64 * jnp.finfo(float).eps * jnp.abs(self._params.get(BIAS, 0.0))
         doubt = (
             rest.uncertainty * steady
@@ -129,11 +142,10 @@ class ScalarSystem(System):
         forcing, to_outputs = -rows[:, len(terms) :], jnp.eye(1, rows.shape[1])
         faults = Faults({_NO_EQUILIBRIUM: ~rest.found}) | lifted.faults
         faults[NO_LINEAR_PART] = (linear.coefficients == 0).all()
-        state = rest.value * self._steady(tuple(range(self._output_terms[-1])))
         model = Expansion(linear, forcing, to_outputs, to_factors, lifted.factors, to_kinks)
         return (
             model._replace(output_picks=(0,)),
-            OperatingPoint(rest.value[0], state, faults, len(to_kinks) > 0),
+            OperatingPoint(rest.value[0], self._state(rest.value), faults, len(to_kinks) > 0),
         )
 
     def _dynamics(self) -> Dynamics:

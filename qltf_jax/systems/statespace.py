@@ -12,7 +12,7 @@ from jax import Array
 from qltf_jax import checks
 from qltf_jax.systems import blocks
 from qltf_jax.systems.base import BIAS, System
-from qltf_jax.systems.equilibrium import find_root
+from qltf_jax.systems.equilibrium import Root, find_root
 from qltf_jax.systems.expansion import Dynamics, Expansion, Faults, OperatingPoint
 from qltf_jax.systems.lifting import count_products, interpret, lift
 from qltf_jax.systems.resolvent import Resolvent
@@ -161,12 +161,14 @@ class StateSpace(System):
         x, u = values[:-1], values[-1]
         return jnp.concatenate([self._rates(x, u), self._call("h", x, u).ravel()])
 
-    def _expand(self) -> tuple[Expansion, OperatingPoint]:
-        n, still = self._fixed_guess.size, jnp.zeros(())
+    def _equilibrium(self) -> Root:
         guess = self._fixed_guess if self._traced_guess is None else self._traced_guess
-        rest = find_root(
-            lambda x: self._rates(x, still) - (0 if self.dt is None else x), guess.ravel()
+        return find_root(
+            lambda x: self._rates(x, jnp.zeros(())) - (0 if self.dt is None else x), guess.ravel()
         )
+
+    def _expand(self) -> tuple[Expansion, OperatingPoint]:
+        n, still, rest = self._fixed_guess.size, jnp.zeros(()), self._equilibrium()
         bias = 64 * jnp.finfo(float).eps * jnp.abs(self._params.get(BIAS, 0.0))
         lifted = lift(
             self._of_vector, jnp.append(rest.value, 0), jnp.append(rest.uncertainty, bias)

@@ -7,13 +7,7 @@ import jax
 import numpy as np
 
 from qltf_jax import checks
-from qltf_jax.analysis.jobs import (
-    choose_method,
-    expansion_shapes,
-    make_job,
-    recursion_cost,
-    sum_cost,
-)
+from qltf_jax.analysis.jobs import choose_method, expansion_shapes, make_job
 from qltf_jax.analysis.ofrf import solve_monomials
 from qltf_jax.analysis.sweeping.kernels import Direct, FromPolynomials, Kernel, Selection
 from qltf_jax.analysis.sweeping.points import BASE, Points
@@ -116,17 +110,15 @@ def directly(
     finest: bool,
 ) -> Work:
     """The work with every point going through the engine."""
-    method, lines = choose_method(system, layout.sets, method), sum(layout.sets.counts)
+    (method, operations), lines = choose_method(system, layout.sets, method), sum(layout.counts)
     same_input = set(points.of_input) <= {BASE}
     kernel = Direct(jax.tree.structure(wanted), reduce, points.input._weight, same_input)
     if method == "sum":
         job = make_job(layout, method)
         shared = with_symmetry(system, job), job, points.input.amplitude
-        operations = sum_cost(system, layout.sets)
         return Work(kernel, shared, operations, 200.0 * lines + min(16 * operations, 2**24))
     model = expansion_shapes(system)[0]
     products, columns = max(len(model.factors.left), 1), model.to_outputs.shape[1]
-    operations = products * recursion_cost(layout.sets) + 20.0 * columns * lines
     job = make_job(layout, method, finest, _stages(operations * points.count))
     assert job.plan is not None
     stores = sum(level.every.rows[1] * (level.width + 2) for level in job.plan.stages[0].levels)
@@ -137,4 +129,4 @@ def directly(
 
 def _stages(operations: float) -> int:
     """Long work repays the compilation of several loops, which pad less than one."""
-    return 1 if operations < 2e8 else 2 if operations < 1e10 else 4
+    return 1 if operations < 2e8 else 3 if operations < 1e9 else 5

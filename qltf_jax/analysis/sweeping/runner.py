@@ -15,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from qltf_jax.analysis.sweeping.choices import Work
 from qltf_jax.analysis.sweeping.kernels import Batch, Kernel
+from qltf_jax.engine.compiling import settings
 from qltf_jax.errors import TooLarge
 
 _WHOLE, _SPLIT = PartitionSpec(), PartitionSpec("points")
@@ -35,14 +36,14 @@ def compiled(kernel: Kernel, lanes: int, mesh: Mesh) -> Any:
         batches = jax.tree.map(lambda x: x.reshape(-1, lanes, *x.shape[1:]), points)
         return lax.map(lambda batch: kernel(shared, batch), batches)
 
+    options = settings("serial") if mesh.devices.flat[0].platform == "cpu" else None
     if mesh.size == 1:
-        return jax.jit(chunk)
+        return jax.jit(chunk, compiler_options=options)
     sharded = jax.shard_map(
         chunk, mesh=mesh, in_specs=(_WHOLE, _SPLIT), out_specs=_SPLIT, check_vma=False
     )
-    return jax.jit(
-        sharded, out_shardings=NamedSharding(mesh, _WHOLE if mesh.is_multi_process else _SPLIT)
-    )
+    placed = NamedSharding(mesh, _WHOLE if mesh.is_multi_process else _SPLIT)
+    return jax.jit(sharded, out_shardings=placed, compiler_options=options)
 
 
 def _threads(devices: Sequence[Any]) -> int:

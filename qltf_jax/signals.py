@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 # The variance that one step adds, relative to its operands' squares, in units of eps^2.
@@ -46,15 +47,25 @@ def _apply(matrix: Array, blocks: Sequence[Array]) -> Array:
         rows = [block[i : i + 1] for block in blocks for i in range(len(block))]
         terms = [scale(row, matrix[:, i].reshape(shape)) for i, row in enumerate(rows)]
         return sum(terms[1:], terms[0])
-    shape = jnp.broadcast_shapes(*(block.shape[1:] for block in blocks))
-    x = jnp.concatenate([jnp.broadcast_to(block, (len(block), *shape)) for block in blocks])
 
-    def real(part: Array) -> Array:
-        if matrix.shape[2] == 1:
-            return jnp.tensordot(matrix[..., 0], part, 1)
-        return jnp.einsum("oib,i...b->o...b", matrix, part)
+    def real(columns: Array, part: Array) -> Array:
+        if columns.shape[2] > 1:
+            return jnp.einsum("oib,i...b->o...b", columns, part)
+        return jnp.tensordot(columns[..., 0], part, 1)
 
-    return lax.complex(real(x.real), real(x.imag)) if jnp.iscomplexobj(x) else real(x)
+    def one(columns: Array, x: Array) -> Array:
+        if len(x) == 1:
+            return _apply(columns, [x])
+        if jnp.iscomplexobj(x):
+            return lax.complex(real(columns, x.real), real(columns, x.imag))
+        return real(columns, x)
+
+    if len(blocks) > 3:  # the many terms of an equation
+        shape = jnp.broadcast_shapes(*(block.shape[1:] for block in blocks))
+        blocks = [jnp.concatenate([jnp.broadcast_to(x, (len(x), *shape)) for x in blocks])]
+    parts = jnp.split(matrix, np.cumsum([len(x) for x in blocks[:-1]], dtype=int), axis=1)
+    terms = [one(columns, x) for columns, x in zip(parts, blocks, strict=True)]
+    return sum(terms[1:], terms[0])
 
 
 def mix(matrix: Array, blocks: Sequence[Signal]) -> Signal:
@@ -69,6 +80,9 @@ def pick(blocks: Sequence[Signal], rows: Sequence[int | None]) -> Signal:
     """Some rows of the stacked `blocks`; None stands for a row of zeros."""
 
     def of(arrays: list[Array]) -> Array:
+        start = rows[0] if rows else 0
+        if start is not None and list(rows) == list(range(len(arrays[0]))[start:][: len(rows)]):
+            return arrays[0][start : start + len(rows)]
         each = [block[i] for block in arrays for i in range(len(block))]
         chosen = [jnp.zeros_like(each[0]) if row is None else each[row] for row in rows]
         return jnp.stack([jnp.broadcast_to(x, each[0].shape) for x in chosen])

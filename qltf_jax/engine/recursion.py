@@ -37,12 +37,14 @@ def advance(
     def read(rows: Array, picks: tuple[int, ...] | None) -> Signal:
         count = rows.shape[1] - model.forcing.shape[1]
         columns = np.r_[:count, np.arange(count, rows.shape[1])[used]].tolist()
-        if picks is not None:
-            return pick(
-                [*states, *drive], [columns.index(c) if c in columns else None for c in picks]
-            )
-        matrix = jnp.concatenate([rows[:, :count], rows[:, count:][:, used]], axis=1)
-        return mix(matrix, [*states, *drive])
+        if picks is None:
+            matrix = jnp.concatenate([rows[:, :count], rows[:, count:][:, used]], axis=1)
+            return mix(matrix, [*states, *drive])
+        places = [columns.index(c) if c in columns else None for c in picks]
+        picked = pick([*states, *drive], places)
+        if model.picks_states_only:
+            return jax.tree.map(jnp.add, picked, mix(rows[:, count:][:, used], drive))
+        return picked
 
     outputs = read(model.to_outputs, model.output_picks)
     return outputs, read(model.to_factors, model.factor_picks), on_pole

@@ -87,9 +87,11 @@ class Expansion(Node):
     to_factors: Array  # (factors, the same)
     to_kinks: Array  # (kinks, the same)
     factors: Factors
-    # Where each row of `to_outputs` or `to_factors` only picks one column, these may say which.
+    # Optional shortcuts: the one column that each row of `to_outputs` or `to_factors` picks.
+    # With `picks_states_only`, that holds among the states, and the other columns still count.
     output_picks: tuple[int, ...] | None = None
     factor_picks: tuple[int, ...] | None = None
+    picks_states_only: bool = False
 
     def __init__(
         self,

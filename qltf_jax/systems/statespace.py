@@ -183,10 +183,10 @@ class StateSpace(System):
         forcing = lifted.rows[:n, n:]
         faults = Faults({_NO_EQUILIBRIUM: ~rest.found}) | lifted.faults
         output = interpret(lambda x: self._call("h", x, still), rest.value)[0](rest.value)
-        return (
-            Expansion(linear, forcing, to_outputs, to_factors, lifted.factors, to_kinks),
-            OperatingPoint(output, rest.value, faults, len(to_kinks) > 0),
-        )
+        model = Expansion(linear, forcing, to_outputs, to_factors, lifted.factors, to_kinks)
+        outputs, factors = range(len(to_outputs)), range(len(to_outputs), len(rows) - len(to_kinks))
+        model = model._replace(output_picks=tuple(outputs), factor_picks=tuple(factors), picks_states_only=True)
+        return model, OperatingPoint(output, rest.value, faults, len(to_kinks) > 0)
 
     def _product_count(self) -> int:
         return _per_product.eval_shape(self).size

@@ -86,7 +86,13 @@ def _growth_radius(system: System, input: Periodic, layout: Layout, quiet: bool)
     if size == 0:
         return np.inf
     response = respond(
-        system, layout, input.amplitude / size, 1.0, precision="standard", quiet=True, runs_once=True
+        system,
+        layout,
+        input.amplitude / size,
+        1.0,
+        precision="standard",
+        quiet=True,
+        runs_once=True,
     )[0]
     found = radius(response._sizes()) / size
     if not quiet and response.order < 7 and np.isfinite(found):

@@ -121,7 +121,9 @@ def respond(
 
     def run(finest: bool) -> tuple[Answer, Slopes]:
         job = make_job(layout, method, finest, stages_for(operations))
-        answer, slopes = _run(effort, with_symmetry(system, job), job, amplitude, weight, tuple(wrt))
+        answer, slopes = _run(
+            effort, with_symmetry(system, job), job, amplitude, weight, tuple(wrt)
+        )
         raise_failures(answer.point.faults, answer.on_pole, layout)
         return answer, slopes
 

@@ -40,7 +40,9 @@ def solve_monomials(
     if (work := products * recursion_cost(layout.sets)) > _MOST_WORK:
         raise TooLarge("too many multiplications for the monomials", work, _MOST_WORK, remedy)
     job = make_job(layout, "recursion", bool(finest))
-    found, on_pole, point, linear = jax.device_get(_coefficients(effort_for(work), system, job, amplitude))
+    found, on_pole, point, linear = jax.device_get(
+        _coefficients(effort_for(work), system, job, amplitude)
+    )
     raise_failures(point.faults, on_pole, layout)
     if finest is None and needs_finer(found.valid, layout):
         return solve_monomials(system, layout, amplitude, finest=True)

@@ -43,7 +43,9 @@ def with_symmetry(system: System, job: Job) -> System:
         return system
     key = (system._functions, job)
     if key not in _VERDICTS:
-        differs = known([_any_differ("full", system, job, n) for n in range(2, len(job.counts) + 1)])
+        differs = known(
+            [_any_differ("full", system, job, n) for n in range(2, len(job.counts) + 1)]
+        )
         if differs is None:
             return system
         if len(_VERDICTS) >= 16:

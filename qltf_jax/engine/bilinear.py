@@ -46,6 +46,8 @@ def _evaluate(a: Array, b: Array, position: Array, *, table: PairTable, parts: P
     # A CPU wants a step that stays in cache; an accelerator wants few, large ones.
     elements = _STEP if jax.default_backend() == "cpu" else 2**20
     group = max(1, min(elements // length, -(-rows // 4)))
+    if elements == _STEP and rows <= 16 and length >= 128:
+        group = 1  # few rows differ widely in their number of terms
     schedule = table.schedule(parts, group)
     first, second, bounds, place = map(jnp.asarray, schedule)
 

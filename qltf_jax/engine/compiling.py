@@ -51,7 +51,9 @@ class Compiled:
 
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
         def variant(effort: Effort | None) -> Any:
-            return jax.jit(function, compiler_options=settings(effort) if effort else None, **options)
+            return jax.jit(
+                function, compiler_options=settings(effort) if effort else None, **options
+            )
 
         self._variant = cache(variant)
 

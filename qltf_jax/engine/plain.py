@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from qltf_jax.engine.evaluate import with_batch
-from qltf_jax.engine.recursion import advance
+from qltf_jax.engine.step import advance
 from qltf_jax.signals import Signal, power, scale
 from qltf_jax.systems.expansion import Expansion, Factors
 

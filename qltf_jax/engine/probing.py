@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qltf_jax.engine.recursion import advance, recurse
+from qltf_jax.engine.recursion import recurse
+from qltf_jax.engine.step import advance
 from qltf_jax.errors import TooLarge
 from qltf_jax.frequencies.plan import plan_subsets
 from qltf_jax.signals import Signal, power, scale

@@ -114,9 +114,7 @@ def _variance(error: Array, index: Indices, value: Array, width: int) -> Array:
     return own[0] + spill[0] + inherited
 
 
-def multiply(
-    store: Store, table: PairTable, position: Array, index: Indices, batch: int
-) -> Signal:
+def multiply(store: Store, table: PairTable, position: Array, index: Indices, batch: int) -> Signal:
     """One order of every product, on the lines that this level computes."""
     rows, width = table.rows[0], index.split.shape[1]
     tiles = pair_sum(table, position, store.left, store.right).reshape(rows, -1, batch, width)

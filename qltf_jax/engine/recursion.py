@@ -1,81 +1,57 @@
-"""The order recursion: each order is the linear part's response to products of lower orders."""
+"""The order recursion on lines: a compiled loop over the orders, and its derivative."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from qltf_jax.engine.arrays import computed_once
 from qltf_jax.engine.products import Store, empty_store, multiply, remember
+from qltf_jax.engine.step import advance
 from qltf_jax.frequencies.plan import Indices, Plan, Stage
-from qltf_jax.signals import ROUNDING, Signal, mix, pick, power, scale, times
+from qltf_jax.signals import Signal
 from qltf_jax.systems.expansion import Expansion
 
-
-def advance(
-    model: Expansion, order: Any, omega: Array, u: Array | None, products: Signal | None
-) -> tuple[Signal, Signal, Array]:
-    """One order from its input and its products: outputs, factors, and which lines hit a pole.
-
-    `omega` and `u` have shape (..., batch), signals one more axis in front. None stands for zero.
-    """
-    inputs = len(model.linear.input_terms)
-    drive: list[Signal] = []
-    if u is not None:
-        given = Signal(u[None], ROUNDING * power(u[None]))
-        drive += [times(given, factor) for factor in model.linear.input_factors(omega)]
-    if products is not None:
-        weight = (1 / model.factors.weight(order)).reshape(-1, *[1] * omega.ndim)
-        # The rounding that `noise` adds here covers the few linear steps that follow.
-        drive.append(Signal(scale(products.value, weight), products.noise * weight**2))
-    used = slice(inputs if u is None else 0, inputs if products is None else None)
-    states, on_pole = model.linear.solve(omega, mix(model.forcing[:, used], drive))
-
-    def read(rows: Array, picks: tuple[int, ...] | None) -> Signal:
-        count = rows.shape[1] - model.forcing.shape[1]
-        columns = np.r_[:count, np.arange(count, rows.shape[1])[used]].tolist()
-        if picks is None:
-            matrix = jnp.concatenate([rows[:, :count], rows[:, count:][:, used]], axis=1)
-            return mix(matrix, [*states, *drive])
-        places = [columns.index(c) if c in columns else None for c in picks]
-        picked = pick([*states, *drive], places)
-        if model.picks_states_only:
-            return jax.tree.map(jnp.add, picked, mix(rows[:, count:][:, used], drive))
-        return picked
-
-    outputs = read(model.to_outputs, model.output_picks)
-    return outputs, read(model.to_factors, model.factor_picks), on_pole
+_LARGE_STORE = 1e4  # elements; from here on, repeating work costs more than a branch
 
 
-def _step(
-    model: Expansion, stage: Stage, powers: bool, batch: int, u: Array | None, stores: list[Store], item: Any
-) -> tuple[list[Store], tuple[Signal, Array]]:
-    position, omega, indices = item
-    order, products = stage.orders.start + position, None
-    for level, store, index in zip(stage.levels, stores, indices, strict=False):
-        if stage.orders.stop == 2:
-            break
-        part = multiply(store, level.table(powers), position, index, batch)
-        if index.line is not None:
-            assert products is not None
-            part = jax.tree.map(partial(_overwrite, index.line), products, part)
-        products = part
-    u = None if u is None else jnp.where(order == 1, u, 0)
-    heavy = bool(stores) and stores[0].right.size > 1e4
-    step = partial(advance, model, order, omega, u, products)
-    outputs, factors, on_pole = computed_once(step, indices[0].offset > 0) if heavy else step()
-    stores = [
-        remember(store, index, factors, model.factors, order)
-        for store, index in zip(stores, indices, strict=False)
-    ]
-    return stores, (outputs, on_pole[None])
+class _Run(NamedTuple):
+    outputs: Signal
+    on_pole: Array
+    stores: list[Store]  # by level, once all orders are in them
+    products: list[Signal | None]  # by stage, with the orders stacked
 
 
-def _overwrite(line: Array, whole: Array, part: Array) -> Array:
-    return whole.at[:, line].set(part, mode="promise_in_bounds", unique_indices=True)
+def _products(
+    stores: list[Store], stage: Stage, powers: bool, batch: int, position: Array, indices: Any
+) -> Signal:
+    """Each level of tiles overrides the one before on the lines that it computes."""
+    first, *finer = (
+        multiply(store, level.table(powers), position, index, batch)
+        for store, level, index in zip(stores, stage.levels, indices, strict=True)
+    )
+    for part, index in zip(finer, indices[1:], strict=True):
+        line = slice(None) if index.line is None else index.line
+        first = Signal(
+            *(
+                x.at[:, line].set(y, mode="promise_in_bounds")
+                for x, y in zip(first, part, strict=True)
+            )
+        )
+    return first
+
+
+@jax.custom_jvp
+def _with_slope_of(value: Array, other: Array) -> Array:
+    """`value`, with the derivative of `other`."""
+    return value
+
+
+_with_slope_of.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
 
 
 def _pad(flat: Array, counts: tuple[int, ...], stage: Stage) -> Array:
@@ -83,6 +59,87 @@ def _pad(flat: Array, counts: tuple[int, ...], stage: Stage) -> Array:
     padded = jnp.pad(flat, ((0, stage.lines), (0, 0)), mode="edge")
     starts = np.cumsum([0, *counts])
     return jnp.stack([padded[starts[n - 1] :][: stage.lines] for n in stage.orders])
+
+
+def _loop(
+    plan: Plan,
+    powers: bool,
+    model: Expansion,
+    indices: Any,
+    omega: Array,
+    u: Array,
+    earlier: _Run | None = None,
+) -> _Run:
+    """All orders. Given an `earlier` run with the same arguments, only derivatives are new."""
+    batch = max(omega.shape[-1], u.shape[-1], model.forcing.shape[-1])
+    size, first = len(model.factors.left) * batch, plan.stages[0]
+    stores = [empty_store(x.table(powers), size, x.width) for x in first.levels if size]
+    u = jnp.pad(jnp.broadcast_to(u, (len(u), batch)), ((0, first.lines - len(u)), (0, 0)))
+
+    def step(stage: Stage, stores: list[Store], item: Any) -> Any:
+        position, omega, indices, products = item
+        order = stage.orders.start + position
+        of = partial(
+            _products, stage=stage, powers=powers, batch=batch, position=position, indices=indices
+        )
+        if earlier is not None and products is not None:
+            pairs = list(zip(stores, earlier.stores, strict=True))
+            slope = of([done._replace(left=new.left) for new, done in pairs]).value
+            slope += of([done._replace(right=new.right) for new, done in pairs]).value
+            products = products._replace(value=_with_slope_of(products.value, slope))
+        elif stores and stage.orders.stop > 2:
+            products = of(stores)
+        drive = None if stores else jnp.zeros((stage.lines, batch), complex)
+        drive = jnp.where(order == 1, u, 0) if stage is first else drive
+        respond = partial(advance, model, order, omega, drive, products)
+        large = stores and stores[0].right.size > _LARGE_STORE
+        outputs, factors, on_pole = (
+            computed_once(respond, indices[0].offset > 0) if large else respond()
+        )
+        stores = [
+            remember(s, i, factors, model.factors, order)
+            for s, i in zip(stores, indices, strict=False)
+        ]
+        return stores, ((outputs, on_pole[None]), products)
+
+    pieces, products = [], []
+    for number, (stage, index) in enumerate(zip(plan.stages, indices, strict=True)):
+        positions = np.arange(len(stage.orders), dtype=np.int32)
+        items = (
+            positions,
+            _pad(omega, plan.counts, stage),
+            index,
+            earlier and earlier.products[number],
+        )
+        stores, (stacked, found) = lax.scan(partial(step, stage), stores, items)
+        products.append(found)
+        for position, n in enumerate(stage.orders):
+            lines = (position, slice(None), slice(plan.counts[n - 1]))
+            pieces.append(jax.tree.map(lambda x, lines=lines: x[lines], stacked))
+    outputs, on_pole = jax.tree.map(lambda *xs: jnp.concatenate(xs, axis=1), *pieces)
+    return _Run(outputs, on_pole[0], stores, products)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _run(plan: Plan, powers: bool, *arguments: Any) -> _Run:
+    return _loop(plan, powers, *arguments)
+
+
+@partial(_run.defjvp, symbolic_zeros=True)
+def _run_jvp(plan: Plan, powers: bool, primals: Any, tangents: Any) -> tuple[_Run, _Run]:
+    """A store's rows are written once, so the final stores serve the derivative of every order.
+
+    Left to itself, reverse mode would keep a copy of the stores for each order.
+    """
+    earlier = _run(plan, powers, *primals)
+    (values, tree), slopes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+    moving = [i for i, slope in enumerate(slopes) if not isinstance(slope, SymbolicZero)]
+
+    def again(moved: dict[int, Array]) -> _Run:
+        arguments = tree.unflatten([moved.get(i, value) for i, value in enumerate(values)])
+        return _loop(plan, powers, *arguments, earlier=earlier)  # type: ignore[misc]
+
+    return earlier, jax.jvp(again, *(({i: x[i] for i in moving},) for x in (values, slopes)))[1]
 
 
 def recurse(
@@ -106,21 +163,5 @@ def recurse(
     powers
         Promises that every left factor is of order 1 alone, which saves most products.
     """
-    batch = max(omega.shape[-1], u.shape[-1], model.forcing.shape[-1])
-    count, first = len(model.factors.left), plan.stages[0]
-    stores = [empty_store(x.table(powers), count * batch, x.width) for x in first.levels if count]
-    u = jnp.pad(jnp.broadcast_to(u, (len(u), batch)), ((0, first.lines - len(u)), (0, 0)))
-    pieces = []
-    for stage, index in zip(plan.stages, indices, strict=True):
-        drive = u if stage is first else None if count else jnp.zeros((stage.lines, batch), complex)
-        positions = np.arange(len(stage.orders), dtype=np.int32)
-        stores, stacked = lax.scan(
-            partial(_step, model, stage, powers, batch, drive),
-            stores,
-            (positions, _pad(omega, plan.counts, stage), index),
-        )
-        for position, n in enumerate(stage.orders):
-            lines = (position, slice(None), slice(plan.counts[n - 1]))
-            pieces.append(jax.tree.map(lambda x, lines=lines: x[lines], stacked))
-    outputs, on_pole = jax.tree.map(lambda *xs: jnp.concatenate(xs, axis=1), *pieces)
-    return outputs, on_pole[0]
+    run = _run(plan, powers, model, indices, omega, u)
+    return run.outputs, run.on_pole

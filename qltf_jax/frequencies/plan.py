@@ -115,7 +115,9 @@ class _Store:
 
         def place(tiles: np.ndarray, offset: np.ndarray) -> np.ndarray:
             position, found = _find(np.append(sums, sums.max(initial=0)), tiles)
-            return np.where(found & (position < len(sums)), (1 + position) * width + offset % width, 0)
+            return np.where(
+                found & (position < len(sums)), (1 + position) * width + offset % width, 0
+            )
 
         spill = place(centre + side, offset - side * lines_per_tile(width))
         return place(centre, offset), np.where(side == 0, 0, spill)

@@ -185,7 +185,9 @@ class StateSpace(System):
         output = interpret(lambda x: self._call("h", x, still), rest.value)[0](rest.value)
         model = Expansion(linear, forcing, to_outputs, to_factors, lifted.factors, to_kinks)
         outputs, factors = range(len(to_outputs)), range(len(to_outputs), len(rows) - len(to_kinks))
-        model = model._replace(output_picks=tuple(outputs), factor_picks=tuple(factors), picks_states_only=True)
+        model = model._replace(
+            output_picks=tuple(outputs), factor_picks=tuple(factors), picks_states_only=True
+        )
         return model, OperatingPoint(output, rest.value, faults, len(to_kinks) > 0)
 
     def _product_count(self) -> int:

@@ -84,7 +84,8 @@ def more_points():
     run = partial(qj.sweep, DUFFING, multitone(64), 5, orders=5, reduce=_peak)
     few, many = partial(run, _linear_axes(100)), partial(run, _linear_axes(1000))
     small = few().value
-    few_s, before = best_times(few, rounds=3)[0], peak_gb()
+    # As many chunks as the larger sweep has, so that the allocator's own drift is behind us.
+    few_s, before = best_times(few, rounds=10)[0], peak_gb()
     result, many_s = timed(many)
     agree(result.value[::111], small[::11])  # where the two grids meet
     many_s, after = min(many_s, timed(many)[1]), peak_gb()

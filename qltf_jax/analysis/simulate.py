@@ -25,7 +25,6 @@ from qltf_jax.inputs.sampled import Sampled
 from qltf_jax.results.lines import Spectrum
 from qltf_jax.results.trajectory import Trajectory
 from qltf_jax.systems.base import System
-from qltf_jax.systems.statespace import StateSpace
 from qltf_jax.tree import is_traced, known, namespace
 
 _PAPER_STEP = 0.005

@@ -8,9 +8,9 @@ import numpy as np
 
 from qltf_jax import checks
 from qltf_jax.analysis.simulate import (
-    check_simulated,
     check_method,
     check_motion,
+    check_simulated,
     initial_state,
     make_drive,
 )

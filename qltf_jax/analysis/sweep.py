@@ -128,8 +128,12 @@ def sweep(
         points.mark_aliased(layout, system.dt)
     results.fill(runner, finer, checkpoint, sys.stderr.isatty() if progress is None else progress)
 
+    arrays = results.shaped()
+    if reduce is None:
+        each = wanted.as_orders(arrays)
+        arrays = {f"{name}_{x.order}": getattr(x, name) for x in each for name in x._children}
     result = Sweep(
-        _arrays=results.shaped(),
+        _arrays=arrays,
         _omega=() if reduce else tuple(wanted.split(wanted.omega)),
         orders=wanted.orders,
         axes=points.axes,

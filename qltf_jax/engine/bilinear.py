@@ -20,7 +20,10 @@ from qltf_jax.frequencies.pairs import PairTable
 Parts = tuple[int, int, int]
 
 _SMALL = 3e5  # padded multiplications
-_STEP = 1024  # elements of one step's result
+# What starting a step of a loop costs, in complex multiplications.
+_CPU_OVERHEAD = 250.0
+_ACCELERATOR_OVERHEAD = 1e6
+
 _pair_sum = Primitive("pair_sum")
 
 
@@ -43,12 +46,9 @@ def _evaluate(a: Array, b: Array, position: Array, *, table: PairTable, parts: P
         # One step without loops: the padding costs less than compiling the loops would.
         first, second = (_row(jnp.asarray(codes), position) for codes in table.padded(parts))
         return (_factor(a, first) * _factor(b, second)).sum(1)
-    # A CPU wants a step that stays in cache; an accelerator wants few, large ones.
-    elements = _STEP if jax.default_backend() == "cpu" else 2**20
-    group = max(1, min(elements // length, -(-rows // 4)))
-    if elements == _STEP and rows <= 16 and length >= 128:
-        group = 1  # few rows differ widely in their number of terms
-    schedule = table.schedule(parts, group)
+    overhead = _CPU_OVERHEAD if jax.default_backend() == "cpu" else _ACCELERATOR_OVERHEAD
+    schedule = table.schedule(parts, length * (1 if jnp.iscomplexobj(a) else 0.4), overhead)
+    group = schedule.first.shape[2]
     first, second, bounds, place = map(jnp.asarray, schedule)
 
     def step(index: Array, total: Array) -> Array:

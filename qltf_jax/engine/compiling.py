@@ -20,9 +20,8 @@ _SETTINGS: dict[Effort, dict[str, Any]] = {
     # Little work: optimising it would take far longer than running it.
     "quick": {"xla_backend_optimization_level": 0},
     "full": {},
-    # Many small batches, each on a thread of its own: whole loops become single kernels.
+    # Many small batches, each on a thread of its own.
     "serial": {
-        "xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=1000000000",
         "xla_cpu_multi_thread_eigen": False,
         "xla_cpu_prefer_vector_width": 512,
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",

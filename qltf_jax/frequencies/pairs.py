@@ -1,6 +1,7 @@
 """Which pairs of lines multiply into which line, and tables that sum them without a scatter."""
 
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -91,19 +92,19 @@ class PairTable:
             factors[:, n, row, rank] = codes
         return factors
 
-    def schedule(self, parts: tuple[int, int, int], group: int) -> Schedule:
-        """Steps that make array ``parts[0]`` from the two others, `group` rows at a time.
+    def schedule(self, parts: tuple[int, int, int], length: float, overhead: float) -> Schedule:
+        """Steps that make array ``parts[0]`` from the two others, a group of rows at a time.
 
-        Rows with similar numbers of terms share a group, which keeps the padding small.
-        Groups of one row stay in their own order.
+        Rows with similar numbers of terms share a group, which keeps the padding small; groups of
+        one row stay in their own order. A row's term costs `length`, and a step `overhead` more.
         """
         made, rows = parts[0], self.rows[parts[0]]
-        groups = -(-rows // group)
-        counts = np.array([np.bincount(t[made] >> 1, minlength=groups * group) for t in self.terms])
+        counts = np.array([np.bincount(t[made] >> 1, minlength=rows) for t in self.terms])
+        group, depth = _step_shape(-np.sort(-counts, axis=1), length, overhead)
+        counts = np.pad(counts, ((0, 0), (0, -rows % group)))
         ranking = np.argsort(-counts * (group > 1), axis=1, kind="stable")
         place = np.argsort(ranking, axis=1)
         longest = np.take_along_axis(counts, ranking[:, ::group], axis=1)
-        depth = _depth(longest, group)
         steps = -(-longest // depth)
         stop = np.cumsum(steps).reshape(steps.shape)
         start = stop - steps
@@ -125,6 +126,20 @@ def _by_row(terms: np.ndarray, parts: tuple[int, int, int]) -> Triples:
     return row, rank, np.array(factors) ^ (made & 1)
 
 
-def _depth(longest: np.ndarray, group: int) -> int:
-    """Terms per row and step: deep steps run faster, but pad more and compile slower."""
-    return min(range(1, 9), key=lambda d: (-(-longest // d)).sum() * (d + 2.0) + 50 * d)
+def _step_shape(counts: np.ndarray, length: float, overhead: float) -> tuple[int, int]:
+    """The cheapest rows and terms per step, for (orders, rows) `counts` in descending order.
+
+    Large steps save overhead but pad more, and deep ones take longer to compile.
+    """
+    rows = counts.shape[1]
+
+    def cost(shape: tuple[int, int]) -> float:
+        group, depth = shape
+        steps, size = -(-counts[:, ::group] // depth), group * length
+        per_group = 2 * overhead + (1 + (group > 1)) * size
+        compiling = 2 * overhead * depth
+        return steps.size * per_group + steps.sum() * (overhead + (depth + 0.5) * size) + compiling
+
+    groups = {1, *(-(-rows // parts) for parts in (1, 2, 3, 4, 6)), *(2 ** np.arange(20)).tolist()}
+    fitting = [g for g in sorted(groups) if g == 1 or (g <= rows and g * length <= 4 * overhead)]
+    return min(product(fitting[-12:] + fitting[:1], (1, 2, 3, 4, 6)), key=cost)

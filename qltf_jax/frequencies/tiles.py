@@ -23,6 +23,7 @@ MOST_PAIRS = 5e7  # entries of the index tables
 _MOST_WORK = 2e11  # complex multiplications per product
 _SCALAR_COST = 3  # a pair of single lines, in units of one element of a pair of tiles
 _ALWAYS_DIRECT = 5e4  # pairs that are not worth an FFT
+_WIDTHS = sorted([*(2**i for i in range(4, 26)), *(3 * 2**i for i in range(9, 24))], reverse=True)
 _RANGE = 1e5  # the most that magnitudes may fall within reach of a tile's FFT
 
 
@@ -98,10 +99,10 @@ def choose_width(sets: LineSets, finest: bool = False) -> tuple[int, float]:
     tones = sets.keys[0]
     options = [(1, _count_pairs(list(sets.counts)))]
     if tones.dtype.kind == "i" and options[0][1] > _ALWAYS_DIRECT:
-        # A tile spans about a third of the band at most. Wider ones are a last resort.
+        # A tile spans about half of the band at most. Wider ones are a last resort.
         widest = int(1.1 * _widest_band(tones))
         widest = max(widest, 16) if options[0][1] > MOST_PAIRS else widest
-        for width in (1 << bits for bits in range(widest.bit_length() - 1, 3, -1)):
+        for width in (w for w in _WIDTHS if w <= widest):
             options.append((width, _count_pairs([len(_tiles(keys, width)) for keys in sets.keys])))
             if options[-1][1] > MOST_PAIRS or (len(options) > 3 and not finest):
                 break
@@ -165,7 +166,7 @@ def _finer_level(
 def _refine(sets: LineSets, width: int, cost: float) -> Tiling | None:
     """The level after one of `width`: as fine as is cheap, for as many edges as can be afforded."""
     size = lines_per_tile(width)
-    attempts = [(1, max(cost / 8, 4e5))]
+    attempts = [(1, np.clip(cost / 8, 4e5, 2e6))]
     attempts += [(w, cost / 8) for w in (width // 64, width // 16) if w >= 16]
     attempts += [(width // 8 if width >= 128 else 1, max(cost, 4e7))]
     for gap in (max(size / 2, 2), np.inf):

@@ -39,11 +39,16 @@ class Selection(Node):
             joined[..., stop - count : stop] for stop, count in zip(stops, self.counts, strict=True)
         ]
 
+    def as_orders(self, joined: dict[str, Any]) -> Orders:
+        """From G, Y, U and valid over the wanted lines."""
+        arrays = (self.split(joined[name]) for name in Lines._children)
+        return Orders(list(map(Lines, self.orders, self.split(self.omega), *arrays)))
+
 
 class Batch(NamedTuple):
-    arrays: dict[str, Array]  # G, Y, U and valid of each order, or what the reduction returned
+    arrays: dict[str, Array]  # G, Y, U and valid, or what the reduction returned
     faults: Any  # message -> (points,) flags
-    invalid: Array | None  # (points,) the share of invalid lines in the worst order
+    invalid: Array | None  # (points,) the orders' shares of invalid lines, added up
     linear: Any
 
 
@@ -64,20 +69,13 @@ class Kernel:
     def wanted(self) -> Selection:
         return jax.tree.unflatten(self.selection, [])
 
-    def _arrays(self, orders: list[tuple[Array, ...]]) -> dict[str, Array]:
-        """Name or reduce each order's (G, Y, U, valid). Only U can lack the axis of the points."""
-        wanted = self.wanted
-        lines = [
-            Lines(n, omega, G, scale(Y, self.weight), scale(U, self.weight), valid)
-            for n, omega, (G, Y, U, valid) in zip(
-                wanted.orders, wanted.split(wanted.omega), orders, strict=True
-            )
-        ]
+    def _arrays(self, G: Array, Y: Array, U: Array, valid: Array) -> dict[str, Array]:
+        """Name or reduce arrays over the wanted lines. Only U can lack the axis of the points."""
+        joined = {"G": G, "Y": scale(Y, self.weight), "U": scale(U, self.weight), "valid": valid}
         if self.reduce is None:
-            return {f"{name}_{x.order}": getattr(x, name) for x in lines for name in x._children}
-        count = len(lines[0].G)
-        lines = [x._replace(U=jnp.broadcast_to(x.U, (count, len(x.omega)))) for x in lines]
-        return jax.vmap(self.reduced)(Orders(lines))
+            return joined
+        joined["U"] = jnp.broadcast_to(joined["U"], (len(G), G.shape[-1]))
+        return jax.vmap(self.reduced)(self.wanted.as_orders(joined))
 
     def reduced(self, orders: Orders) -> dict[str, Array]:
         assert self.reduce is not None
@@ -128,13 +126,12 @@ class Direct(Kernel):
         shape = (count, *a.point.output.shape[:-1], len(positions))
         G, Y, valid = (by_point(pick(x)).reshape(shape) for x in (a.G, a.Y, a.valid))
         U = pick(a.U)[0, :, 0] if self.same_input else by_point(pick(a.U)[0])
-        orders = list(zip(*map(self.wanted.split, (G, Y, U, valid)), strict=True))
-        shares = [(~x[3]).reshape(count, -1).mean(1) for x in orders]
+        # Each line counts for its share of its order, so the sum bounds the worst order's share.
+        shares = 1 / np.repeat(self.wanted.counts, self.wanted.counts)
+        invalid = jnp.broadcast_to(shares @ (~pick(a.valid)).any(0).astype(float), (count,))
         faults = a.point.faults | {POLE: a.on_pole.any(0)}
         linear = jax.tree.map(by_point if points["params"] else lambda x: x[..., 0], a.linear)
-        return Batch(
-            self._arrays(orders), jax.tree.map(by_point, faults), jnp.stack(shares).max(0), linear
-        )
+        return Batch(self._arrays(G, Y, U, valid), jax.tree.map(by_point, faults), invalid, linear)
 
 
 @dataclass(frozen=True)
@@ -151,4 +148,5 @@ class FromPolynomials(Kernel):
         for exponents, c in zip(self.exponents, coefficients, strict=True):
             G, Y, valid = combine(monomial_values(exponents, values), c)
             orders.append((G, Y, c.U[0], valid))
-        return Batch(self._arrays(orders), {}, None, None)
+        joined = (jnp.concatenate(parts, axis=-1) for parts in zip(*orders, strict=True))
+        return Batch(self._arrays(*joined), {}, None, None)

@@ -19,7 +19,7 @@ from qltf_jax.engine.compiling import settings
 from qltf_jax.errors import TooLarge
 
 _WHOLE, _SPLIT = PartitionSpec(), PartitionSpec("points")
-_CACHE = 2e6  # bytes; what a batch should keep to on a CPU
+_CACHE = 6e6  # bytes; what a batch should keep to on a CPU
 _CHUNK_OPERATIONS = 5e7  # a few hundredths of a second on one core
 _MOST_LANES = 512
 
@@ -77,9 +77,7 @@ class Runner:
         self.mesh = Mesh(np.array(devices), ("points",))
         self.threads = max(1, min(_threads(devices), int(memory / (work.workspace + 2 * output))))
         share = memory / (self.threads * len(devices))  # half to work in, half for results
-        # A few lanes repay their overhead even where they spill out of the cache.
-        cached = np.clip(16 * work.workspace, _CACHE, 3 * _CACHE)
-        room = min(share / 2, cached) if on_cpu else share / 2
+        room = min(share / 2, _CACHE) if on_cpu else share / 2
         each = math.ceil(min(size or count, count) / len(devices))
         lanes = min(room / work.workspace, _MOST_LANES if on_cpu else math.inf, each)
         lanes = 1 << max(int(lanes), 1).bit_length() - 1

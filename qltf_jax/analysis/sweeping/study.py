@@ -10,8 +10,6 @@ import numpy as np
 from qltf_jax.analysis.jobs import expansion_shapes
 from qltf_jax.analysis.sweeping.kernels import Kernel
 from qltf_jax.analysis.sweeping.points import BASE, Points
-from qltf_jax.results.lines import Lines
-from qltf_jax.results.orders import Orders
 from qltf_jax.systems.base import System
 
 
@@ -62,11 +60,9 @@ def _model_code(system: System, order: int) -> list[str]:
 
 
 def _reduction_code(kernel: Kernel, outputs: tuple[int, ...]) -> str:
-    wanted, lines = kernel.wanted, []
-    for n, omega in zip(wanted.orders, wanted.split(wanted.omega), strict=True):
-        G = np.zeros((*outputs, len(omega)), complex)
-        lines.append(Lines(n, omega, G, G, np.zeros(len(omega), complex), G == 0))
-    return _code(kernel.reduced, Orders(lines))
+    U = np.zeros(len(kernel.wanted.omega), complex)
+    G = np.zeros((*outputs, len(U)), complex)
+    return _code(kernel.reduced, kernel.wanted.as_orders({"G": G, "Y": G, "U": U, "valid": G == 0}))
 
 
 def fingerprint(system: System, points: Points, kernel: Kernel) -> str:

@@ -3,53 +3,57 @@
 The names listed here are the public interface; the modules behind them are not.
 """
 
-import importlib as _importlib
-import os as _os
-import typing as _typing
+from qltf_jax import _float64  # noqa: F401
+from qltf_jax.analysis.convergence import convergence_radius
+from qltf_jax.analysis.gfrf import gfrf
+from qltf_jax.analysis.ofrf import ofrf
+from qltf_jax.analysis.qltf import qltf, sensitivity
+from qltf_jax.analysis.ranges import output_bands, output_frequencies
+from qltf_jax.analysis.simulate import simulate
+from qltf_jax.analysis.steady_state import steady_state
+from qltf_jax.analysis.sweep import sweep
+from qltf_jax.errors import QLTFWarning
+from qltf_jax.files.read import read
+from qltf_jax.files.sweeps import load_sweep
+from qltf_jax.inputs.bandlimited import BandLimited
+from qltf_jax.inputs.multitone import Multitone
+from qltf_jax.inputs.sampled import Sampled
+from qltf_jax.measurements.baseline import Baseline
+from qltf_jax.measurements.estimate import estimate
+from qltf_jax.measurements.fit import fit
+from qltf_jax.measurements.multisine import multisine
+from qltf_jax.plots.gfrf import plot_gfrf
+from qltf_jax.systems.duffing import Duffing
+from qltf_jax.systems.equation import Equation
+from qltf_jax.systems.gfrfs import GFRFs
+from qltf_jax.systems.kernels import Kernels
+from qltf_jax.systems.statespace import StateSpace
 
-import jax as _jax
-
-if "JAX_ENABLE_X64" not in _os.environ:
-    _jax.config.update("jax_enable_x64", True)
-
-# Each name is imported on first use, so a short script pays only for what it touches.
-_MODULES = {
-    "Duffing": "systems.duffing",
-    "Equation": "systems.equation",
-    "StateSpace": "systems.statespace",
-    "Kernels": "systems.kernels",
-    "GFRFs": "systems.gfrfs",
-    "Multitone": "inputs.multitone",
-    "Sampled": "inputs.sampled",
-    "BandLimited": "inputs.bandlimited",
-    "gfrf": "analysis.gfrf",
-    "qltf": "analysis.qltf",
-    "sensitivity": "analysis.qltf",
-    "output_frequencies": "analysis.ranges",
-    "output_bands": "analysis.ranges",
-    "convergence_radius": "analysis.convergence",
-    "simulate": "analysis.simulate",
-    "steady_state": "analysis.steady_state",
-    "sweep": "analysis.sweep",
-    "plot_gfrf": "plots.gfrf",
-    "ofrf": "analysis.ofrf",
-    "load_sweep": "files.sweeps",
-    "read": "files.read",
-    "estimate": "measurements.estimate",
-    "fit": "measurements.fit",
-    "Baseline": "measurements.baseline",
-    "multisine": "measurements.multisine",
-    "QLTFWarning": "errors",
-}
-__all__ = list(_MODULES)
-
-
-def __getattr__(name: str) -> _typing.Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = getattr(_importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
-    return globals()[name]
-
-
-def __dir__() -> list[str]:
-    return __all__
+__all__ = [
+    "BandLimited",
+    "Baseline",
+    "Duffing",
+    "Equation",
+    "GFRFs",
+    "Kernels",
+    "Multitone",
+    "QLTFWarning",
+    "Sampled",
+    "StateSpace",
+    "convergence_radius",
+    "estimate",
+    "fit",
+    "gfrf",
+    "load_sweep",
+    "multisine",
+    "ofrf",
+    "output_bands",
+    "output_frequencies",
+    "plot_gfrf",
+    "qltf",
+    "read",
+    "sensitivity",
+    "simulate",
+    "steady_state",
+    "sweep",
+]

@@ -77,7 +77,7 @@ def known(tree: Any) -> Any:
     values = [x.to_concrete_value() if isinstance(x, Tracer) else x for x in leaves]
     if any(value is None for value in values):
         return None
-    return structure.unflatten([np.asarray(value) for value in values])
+    return jax.tree.unflatten(structure, [np.asarray(value) for value in values])
 
 
 def namespace(*trees: Any) -> Any:

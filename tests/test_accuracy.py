@@ -57,9 +57,9 @@ def test_tones_in_phase():
 def test_hostile_inputs_lose_lines_but_never_mislead(seed):
     rng = np.random.default_rng(seed)
     decades = [
-        np.where(HUNDRED > rng.integers(10, 90), rng.uniform(4, 14), 0),
+        np.where(rng.integers(10, 90) < HUNDRED, rng.uniform(4, 14), 0),
         ((HUNDRED - rng.uniform(0, 100)) / rng.uniform(12, 30)) ** 2,
-        np.where(HUNDRED == rng.integers(1, 100), 0, rng.uniform(3, 9)),
+        np.where(rng.integers(1, 100) == HUNDRED, 0, rng.uniform(3, 9)),
         rng.uniform(0, 12, 100),
     ][seed % 4]
     parameters = PAPER | {"zeta": 10 ** rng.uniform(-5, 0), "eps3": rng.normal() * 1e6}

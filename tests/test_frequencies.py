@@ -64,7 +64,7 @@ def test_frequencies_meet_when_they_should_and_only_then():
     assert len(qj.output_frequencies(np.float32([0.1, 0.2, 0.3]), 2)) == 7
     close = qj.output_frequencies([1000, 1000.001], 2)
     np.testing.assert_allclose(close, [0, 0.001, 2000, 2000.001, 2000.002], rtol=1e-9)
-    assert 1e-3 == pytest.approx(qj.output_frequencies([1e-3, 1e6 / 7], 3)[0], rel=1e-9)
+    assert pytest.approx(qj.output_frequencies([1e-3, 1e6 / 7], 3)[0], rel=1e-9) == 1e-3
     with pytest.warns(qj.QLTFWarning, match="miss being harmonics"):
         assert len(qj.output_frequencies([0.3333333, 0.6666667, 1], 2)) > 7
 

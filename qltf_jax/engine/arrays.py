@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
-def take(array: Array, index: Array, axis: int = 0) -> Array:
+def take(array: Array, index: Any, axis: int = 0) -> Array:
     """`jnp.take` for indices that are known to be in range."""
     sizes = (*array.shape[:axis], 1, *array.shape[axis + 1 :])
     kept = (*range(axis), *range(axis + index.ndim, array.ndim + index.ndim - 1))

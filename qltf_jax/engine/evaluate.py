@@ -170,4 +170,5 @@ def evaluate(
     failed = on_pole.any(0)
     for fault in point.faults.values():
         failed |= fault
-    return Answer(*_finish(job, y, powers, size, failed, skip), on_pole, point, linear)  # type: ignore[call-arg]
+    G, Y, U, valid, lost = _finish(job, y, powers, size, failed, skip)
+    return Answer(G, Y, U, valid, lost, on_pole, point, linear)

@@ -50,7 +50,8 @@ def _unrolled(model: Expansion, omegas: tuple[Array, ...], errors: bool) -> tupl
         for subset in map(frozenset, combinations(range(len(omegas)), n)):
             omega = jnp.asarray(sum(omegas[i] for i in sorted(subset)))
             parts = [part for part in factors if part < subset]
-            u, products = jnp.full(omega.shape, complex(n == 1)), None
+            u: Array | None = jnp.full(omega.shape, complex(n == 1))
+            products = None
             if parts and len(left):
                 terms = [product(part, subset - part) for part in parts]
                 u, products = None, jax.tree.map(lambda *xs: sum(xs[1:], xs[0]), *terms)

@@ -45,7 +45,8 @@ def empty_store(table: PairTable, size: int, width: int) -> Store:
 def _local_power(value: Array) -> Array:
     """The mean power of five neighbouring lines: a size that chance cancellation spares."""
     padded = jnp.pad(power(value), ((0, 0), (2, 2), (0, 0)))
-    return sum(padded[:, shift : shift + value.shape[1]] for shift in range(5)) / 5
+    first, *others = (padded[:, shift : shift + value.shape[1]] for shift in range(5))
+    return sum(others, first) / 5
 
 
 def _moments(signal: Signal, split: Array) -> tuple[Array, Array]:
@@ -64,7 +65,7 @@ def _moments(signal: Signal, split: Array) -> tuple[Array, Array]:
         energy, noise = (take(x, line, 1).sum(2) for x in (power(signal.value), signal.variance))
         worst = energy * jnp.minimum(take(relative, line, 1).max(2), 1e40)
         left, right = [energy, noise, energy, worst, energy], [energy, energy, noise, energy, worst]
-    return tuple(jnp.moveaxis(jnp.stack(side), 2, 0) for side in (left, right))
+    return jnp.moveaxis(jnp.stack(left), 2, 0), jnp.moveaxis(jnp.stack(right), 2, 0)
 
 
 def remember(store: Store, index: Indices, signal: Signal, factors: Factors, order: Array) -> Store:

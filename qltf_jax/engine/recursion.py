@@ -136,10 +136,13 @@ def _run_jvp(plan: Plan, powers: bool, primals: Any, tangents: Any) -> tuple[_Ru
     moving = [i for i, slope in enumerate(slopes) if not isinstance(slope, SymbolicZero)]
 
     def again(moved: dict[int, Array]) -> _Run:
-        arguments = tree.unflatten([moved.get(i, value) for i, value in enumerate(values)])
+        arguments = jax.tree.unflatten(
+            tree, [moved.get(i, value) for i, value in enumerate(values)]
+        )
         return _loop(plan, powers, *arguments, earlier=earlier)  # type: ignore[misc]
 
-    return earlier, jax.jvp(again, *(({i: x[i] for i in moving},) for x in (values, slopes)))[1]
+    at, along = ({i: x[i] for i in moving} for x in (values, slopes))
+    return earlier, jax.jvp(again, (at,), (along,))[1]
 
 
 def recurse(

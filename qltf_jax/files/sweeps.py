@@ -95,7 +95,7 @@ def _flat(sweep: Sweep) -> Sweep:
 
 
 def _reduced_columns(sweep: Sweep) -> dict[str, np.ndarray]:
-    table = {}
+    table: dict[str, np.ndarray] = {}
     for name, values in sweep._arrays.items():
         rows = values.reshape(sweep.status.size, -1).T
         for i, column in enumerate(rows):

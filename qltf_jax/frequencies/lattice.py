@@ -103,7 +103,8 @@ def _as_combs(omega: np.ndarray, order: int) -> Lattice | None:
     step = float(gaps[group == np.bincount(group).argmax()].mean())
     if tones[-1] - tones[0] > step * _LARGEST_HARMONIC / 10:
         return None
-    left, members, teeth, offsets = np.arange(len(omega)), [], [], []
+    left, members, teeth = np.arange(len(omega)), [], []
+    offsets: list[float] = []
     while len(left) and len(offsets) < _MOST_COMBS:
         offset = float(omega[left].min())
         number = np.rint((omega[left] - offset) / step)

@@ -133,12 +133,16 @@ def _first_level(sets: LineSets, width: int) -> Tiling:
 def _edge_lines(sets: LineSets, width: int, gap: float) -> list[np.ndarray]:
     """The lines too close to an edge for tiles of `width`; tones within `gap` form a band.
 
-    At a distance d from an edge, order n falls at worst like d^(n-1).
+    At a distance d from an edge, order n falls at worst like d^(n-1). The last few lines
+    rest on so few tones that a weak one steepens the fall, so they get more room.
     """
     size, edges = lines_per_tile(width), [np.zeros(0, int)]
     bands = intervals.runs(signed(sets.keys[0])[0], gap)
     for n, keys in enumerate(sets.keys[1:], 2):
-        margin = np.floor(2 * size / (_RANGE ** (1 / (n - 1)) - 1)) / n
+        least, generous = (
+            2 * size / (fall ** (1 / (n - 1)) - 1) for fall in (_RANGE, _RANGE / 100)
+        )
+        margin = np.floor(max(least, min(generous, 6 * n))) / n
         cores = bands + np.array([margin, -margin])
         deep = intervals.sums(cores[cores[:, 0] <= cores[:, 1]], n, gap=1)
         edges.append(np.flatnonzero(~intervals.contains(deep, keys)))

@@ -13,18 +13,18 @@ from qltf_jax.analysis.jobs import check_system
 from qltf_jax.analysis.qltf import qltf
 from qltf_jax.analysis.verdicts import raise_faults
 from qltf_jax.errors import TooLarge, warn
-from qltf_jax.measurements import fit_checks
-from qltf_jax.measurements.fit_checks import Uncertainty
-from qltf_jax.measurements.fit_models import Integrated, Iterated, Quotients, Series, Summed
-from qltf_jax.measurements.fit_problem import Task, choose_unknowns
-from qltf_jax.measurements.fit_result import Fit
-from qltf_jax.measurements.fit_solver import Solution
-from qltf_jax.measurements.fit_targets import (
+from qltf_jax.measurements.fitting import verdicts
+from qltf_jax.measurements.fitting.models import Integrated, Iterated, Quotients, Series, Summed
+from qltf_jax.measurements.fitting.problem import Task, choose_unknowns
+from qltf_jax.measurements.fitting.result import Fit
+from qltf_jax.measurements.fitting.solver import Solution
+from qltf_jax.measurements.fitting.targets import (
     QLTFTarget,
     periodic_target,
     qltf_target,
     transient_target,
 )
+from qltf_jax.measurements.fitting.verdicts import Uncertainty
 from qltf_jax.results.orders import ByOrder
 from qltf_jax.systems.base import System
 from qltf_jax.tree import is_traced, known
@@ -60,11 +60,11 @@ def _solve(task: Task, max_steps: int) -> tuple[Task, Solution, Uncertainty, lis
     solution = next((found for found in attempts if found is not None), None)
     if solution is None:
         _refuse_start(task)
-    errors = fit_checks.uncertainty(task, solution)
+    errors = verdicts.uncertainty(task, solution)
     while isinstance(model := task.target.models[0], Series):
-        audit = fit_checks.audit(task, solution.values)
-        doubts = fit_checks.series_doubts(task, audit, solution, errors)
-        if not fit_checks.aliased(task, audit, solution, errors):
+        audit = verdicts.audit(task, solution.values)
+        doubts = verdicts.series_doubts(task, audit, solution, errors)
+        if not verdicts.aliased(task, audit, solution, errors):
             return task, solution, errors, doubts
         finer = replace(task, target=task.target.refined())
         hopeless = model.oversampling >= (4 if doubts else _FINEST)
@@ -74,7 +74,7 @@ def _solve(task: Task, max_steps: int) -> tuple[Task, Solution, Uncertainty, lis
                 "as the samples, enough to change the fit; use periodic=False"
             )
             return task, solution, errors, doubts or [aliasing]
-        task, solution, errors = finer, better, fit_checks.uncertainty(finer, better)
+        task, solution, errors = finer, better, verdicts.uncertainty(finer, better)
     if isinstance(model, Summed) and model.order > 2:
         system = task.unknowns.system_at(solution.values)
         inputs = [m.input for m in task.target.models if isinstance(m, Summed)]
@@ -199,8 +199,8 @@ def fit(
         raise TooLarge("too large a Jacobian", count * numbers, _LARGEST_JACOBIAN, remedy)
 
     task, solution, errors, doubts = _solve(Task(unknowns, target, bool(offset)), max_steps)
-    doubts = doubts or fit_checks.transient_doubt(task, solution.residual)
-    doubts += fit_checks.parameter_doubts(task, solution, errors)
+    doubts = doubts or verdicts.transient_doubt(task, solution.residual)
+    doubts += verdicts.parameter_doubts(task, solution, errors)
     for message in doubts:
         warn(message)
     values = solution.values
@@ -215,5 +215,5 @@ def fit(
         *_arranged(task, solution, y, u),
         tuple(doubts),
         task.target,
-        list(zip(*table, fit_checks.on_bound(task, values).tolist(), strict=True)),
+        list(zip(*table, verdicts.on_bound(task, values).tolist(), strict=True)),
     )

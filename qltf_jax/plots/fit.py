@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from qltf_jax.errors import optional
-from qltf_jax.measurements.fit_result import Fit
-from qltf_jax.measurements.fit_targets import QLTFTarget
+from qltf_jax.measurements.fitting.result import Fit
+from qltf_jax.measurements.fitting.targets import QLTFTarget
 
 _SAMPLES_SHOWN = 300
 _MOST_ROWS = 4

@@ -37,5 +37,5 @@ def divergence(radius: float) -> str | None:
     return (
         f"the series diverges at this amplitude: it converges only below about {radius:.2g} of "
         "this input. Each G_n is right, but their sum is not the system's output; lower the "
-        "amplitude, or use steady_state"
+        "amplitude, or for a periodic input use steady_state"
     )

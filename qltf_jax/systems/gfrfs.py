@@ -98,7 +98,7 @@ class GFRFs(System):
             else:
                 stacked = jnp.stack(jnp.broadcast_arrays(*omegas))
 
-                def add(sums: Any, permutation: Array) -> Any:
+                def add(sums: Any, permutation: Any) -> Any:
                     value = given(*stacked[permutation])
                     return (sums[0] + value, sums[1] + power(value)), None
 

@@ -56,7 +56,7 @@ class Kernels(ScalarSystem):
         if h.size > 1:
             h = jnp.pad(h, [(0, max(h.shape) - length) for length in h.shape])
             swaps = list(permutations(range(order)))
-            h = sum(h.transpose(swap) for swap in swaps) / len(swaps)
+            h = sum((h.transpose(swap) for swap in swaps[1:]), h) / len(swaps)
 
         def transform(*omegas: Array) -> Signal:
             """(38)."""

@@ -202,7 +202,8 @@ class Monomials(System):
         system, (columns, terms, states) = self._system, self._columns()
         width = states + len(system._input_terms) + len(self._products)
         row = {monomial: m for m, monomial in enumerate(self.monomials)}
-        coefficients, values, places = dict.fromkeys(terms, 0.0), [], []
+        coefficients, places = dict.fromkeys(terms, 0.0), []
+        values: list[Any] = []
         for (chain, own), value in _terms(system, self._names).items():
             if len(chain) == 1 and chain[0] < len(system._output_terms):
                 coefficients[system._output_terms[chain[0]]] = value
@@ -220,8 +221,8 @@ class Monomials(System):
             part: i for i, part in enumerate(sorted({p for pair in self._products for p in pair}))
         }
         to_factors = np.zeros((len(parts), width))
-        for part, i in parts.items():
-            to_factors[i, columns[part]] = 1
+        for factor, i in parts.items():
+            to_factors[i, columns[factor]] = 1
         left, right = (tuple(parts[pair[side]] for pair in self._products) for side in (0, 1))
         linear = Characteristic(
             jnp.array([*coefficients.values()]), terms, system._input_terms, self.dt

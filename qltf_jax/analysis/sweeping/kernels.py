@@ -46,7 +46,7 @@ class Selection(Node):
 
 
 class Batch(NamedTuple):
-    arrays: dict[str, Array]  # G, Y, U and valid, or what the reduction returned
+    arrays: dict[str, Any]  # G, Y, U and valid, or what the reduction returned
     faults: Any  # message -> (points,) flags
     invalid: Array | None  # (points,) the orders' shares of invalid lines, added up
     linear: Any

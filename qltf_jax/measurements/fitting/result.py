@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qltf_jax.measurements.fit_targets import QLTFTarget, Target
+from qltf_jax.measurements.fitting.targets import QLTFTarget, Target
 from qltf_jax.systems.base import System
 
 _MOST_ROWS = 30

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from qltf_jax.analysis.verdicts import growing_poles
-from qltf_jax.measurements.fit_models import Audit, Integrated, Iterated
-from qltf_jax.measurements.fit_problem import Task, each
-from qltf_jax.measurements.fit_solver import ROUND_OFF, Solution
+from qltf_jax.measurements.fitting.models import Audit, Integrated, Iterated
+from qltf_jax.measurements.fitting.problem import Task, each
+from qltf_jax.measurements.fitting.solver import ROUND_OFF, Solution
 from qltf_jax.results.growth import radius
 
 _SINGULAR = 1e-8  # of the Jacobian with unit columns

@@ -16,7 +16,7 @@ from qltf_jax.frequencies.lattice import nearest
 from qltf_jax.frequencies.layout import lay_out
 from qltf_jax.inputs.multitone import Multitone
 from qltf_jax.inputs.sampled import Sampled
-from qltf_jax.measurements import fit_models as models
+from qltf_jax.measurements.fitting import models
 from qltf_jax.measurements.records import check_records, check_steady
 from qltf_jax.results.orders import ByOrder
 from qltf_jax.systems.base import System

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 
 from qltf_jax import checks
-from qltf_jax.measurements.fit_models import Model
-from qltf_jax.measurements.fit_solver import ROUGH, Problem, Solution, cost, norm, solve
-from qltf_jax.measurements.fit_targets import Target
+from qltf_jax.measurements.fitting.models import Model
+from qltf_jax.measurements.fitting.solver import ROUGH, Problem, Solution, cost, norm, solve
+from qltf_jax.measurements.fitting.targets import Target
 from qltf_jax.systems.base import System
 
 _COLUMNS_AT_ONCE = 8  # bounds the memory that a Jacobian takes

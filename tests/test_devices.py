@@ -112,7 +112,8 @@ def test_the_sweep_kernels_lower_for_cuda(name, monkeypatch):
 
     def export(self, points):
         leaves, tree = jax.tree.flatten((self.shared, {"params": {name: np.ones(self.size)}}))
-        assert lowers_for_cuda(lambda *x: self.function(*tree.unflatten(x)), *leaves)
+        chunk = self.function.__wrapped__  # without the CPU's compiler settings
+        assert lowers_for_cuda(lambda *x: chunk(*tree.unflatten(x)), *leaves)
         raise Checked
 
     monkeypatch.setattr(runner.Runner, "__call__", export)

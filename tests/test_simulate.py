@@ -115,6 +115,14 @@ def test_a_model_that_cannot_be_expanded_or_has_no_equilibrium():
     assert error(run.y, [2 + T + np.sin(T), np.cos(T)]) < 1e-8
 
 
+def test_a_model_that_cannot_be_expanded_starts_at_its_equilibrium():
+    system = qj.StateSpace(lambda x, u, p: 3 + u - jax.numpy.sort(x), lambda x, u, p: x[0], [0.0])
+    want = 3 + (np.cos(T) + np.sin(T) - np.exp(-T)) / 2
+    assert error(qj.simulate(system, qj.Multitone(1.0, 1.0), T).y, want) < 1e-8
+    with pytest.raises(ValueError, match="applies 'sort'"):
+        qj.qltf(system, qj.Multitone(1.0, 1.0), 2)
+
+
 def test_an_implicit_equation_with_a_bias_starts_at_its_equilibrium():
     system = qj.Equation("sinh(y') + exp(y) = u", u0=2.0)
     want = by_scipy(lambda t, x: np.arcsinh(2 + np.cos(t) - np.exp(x)), [np.log(2)])

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qltf_jax.systems.interpreter import NoRule
 from qltf_jax.systems.lifting import ROUND_OFF, Function, interpret
 
 _MOST_STEPS = 400
@@ -97,15 +98,24 @@ def _newton(rounding: Function, f: Function, guess: Array) -> tuple[Array, tuple
 
 
 def _tangent_solve(linear: Function, b: Array) -> Array:
-    jacobian = lax.stop_gradient(jax.jacfwd(linear)(jnp.zeros(b.shape)))
-    solve = _solver(jacobian, jnp.finfo(float).tiny ** (1 / 3))  # so that 0 / 0 gives 0
-    return lax.custom_linear_solve(linear, b, lambda _, r: solve(r), lambda _, r: solve(r, 1))
+    jacobian = jax.jacfwd(linear)(jnp.zeros(b.shape))
+    tiny = jnp.finfo(float).tiny ** (1 / 3)  # so that 0 / 0 gives 0
+    solve = _solver(lax.stop_gradient(jacobian), tiny)
+    return lax.custom_linear_solve(
+        partial(jnp.matmul, jacobian), b, lambda _, r: solve(r), lambda _, r: solve(r, 1)
+    )
 
 
 def find_root(function: Function, guess: Any) -> Root:
     """A root near the (unknowns,) `guess`, differentiable in what `function` closes over."""
     guess = lax.stop_gradient(jnp.asarray(guess, float))
-    f, rounding = interpret(function, guess)
-    x, verdict = lax.custom_root(f, guess, partial(_newton, rounding), _tangent_solve, has_aux=True)
+
+    def search(f: Function, rounding: Function) -> Any:
+        return lax.custom_root(f, guess, partial(_newton, rounding), _tangent_solve, has_aux=True)
+
+    try:
+        x, verdict = search(*interpret(function, guess))
+    except NoRule:  # a model without a series can still be simulated from its equilibrium
+        x, verdict = search(function, jnp.zeros_like)
     noise, found = lax.stop_gradient(verdict)
     return Root(x, noise, found > 0)

@@ -42,11 +42,15 @@ _FOLDED: dict[str, Callable[..., Any]] = {
 }
 
 
+class NoRule(ValueError):
+    """The function uses an operation that cannot be put into quadratic form."""
+
+
 def run(tape: Tape, jaxpr: Any, arguments: Sequence[Value]) -> list[Value]:
     """Evaluate a jaxpr, open or closed."""
     results = _run(tape, jaxpr, arguments, None)
     if refused := next((x.refused for x in results if x.refused), None):
-        raise ValueError(
+        raise NoRule(
             f"the model applies {refused} to the state or the input, and no Taylor series is "
             "known for that here; write the term with arithmetic and elementary functions"
         )

@@ -77,6 +77,7 @@ def large():
 def _parts(input, order):
     """The time of the recursion's FFTs, and of its sums over pairs, each on their own."""
     from qltf_jax.engine.bilinear import pair_sum
+    from qltf_jax.engine.compiling import settings
     from qltf_jax.frequencies.layout import lay_out
     from qltf_jax.frequencies.plan import plan_lines
 
@@ -90,7 +91,8 @@ def _parts(input, order):
         ffts += best_times(partial(jnp.fft.fft, data), rounds=1)[0]
         for table, products in ((level.every, 2), (level.powers, 1)) if stage.orders[0] > 1 else ():
             left, right = (jnp.ones((n, products * level.width), complex) for n in table.rows[1:])
-            run = partial(jax.jit(partial(pair_sum, table)), np.int32(0), left, right)
+            compiled = jax.jit(partial(pair_sum, table), compiler_options=settings("full"))
+            run = partial(compiled, np.int32(0), left, right)
             run()
             pairs += timed(run)[1]
     return ffts, pairs

@@ -1,8 +1,9 @@
 """Values on lines together with their rounding error, and the linear steps on them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -88,3 +89,14 @@ def pick(blocks: Sequence[Signal], rows: Sequence[int | None]) -> Signal:
         return jnp.stack([jnp.broadcast_to(x, each[0].shape) for x in chosen])
 
     return Signal(of([block.value for block in blocks]), of([block.variance for block in blocks]))
+
+
+def computed_if(condition: Array, function: Callable[[], Any]) -> Any:
+    """``function()``, or zeros if the traced `condition` is false.
+
+    A condition that always holds is of use too. XLA does not fuse across the branch, so it
+    neither repeats the function in each of its consumers nor compiles them as one.
+    """
+    function = jax.jit(function)  # traced once
+    shapes = jax.eval_shape(function)
+    return lax.cond(condition, function, lambda: jax.tree.map(jnp.zeros_like, shapes))

@@ -117,9 +117,16 @@ def choose_method(system: System, sets: LineSets, method: str) -> tuple[str, flo
     return ("sum", by_sum) if cheaper else ("recursion", by_recursion)
 
 
-def stages_for(operations: float) -> int:
+def has_short_steps(operations: float, sets: LineSets) -> bool:
+    """Whether each step of the recursion is over before a second thread could join in."""
+    return operations < 2e8 and max(sets.counts) < 10_000
+
+
+def stages_for(system: System, sets: LineSets, operations: float) -> int:
     """Long work repays the compilation of several loops over orders, which pad less than one."""
-    return 1 if operations < 2e8 else 2 if operations < 1e10 else 3
+    # Many products come with many states, whose solves are dense matrix products on every line.
+    operations += 16.0 * system._product_count() ** 2 * sum(sets.counts)
+    return 1 if operations < 2e8 else 2 if operations < 1e9 else 3
 
 
 @lru_cache(maxsize=16)

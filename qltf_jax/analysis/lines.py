@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from qltf_jax import checks
 from qltf_jax.analysis import verdicts
-from qltf_jax.analysis.jobs import choose_method, make_job, stages_for
+from qltf_jax.analysis.jobs import choose_method, has_short_steps, make_job, stages_for
 from qltf_jax.analysis.symmetry import with_symmetry
 from qltf_jax.engine.compiling import Compiled, effort_for
 from qltf_jax.engine.evaluate import Answer, Job, evaluate
@@ -118,9 +118,12 @@ def respond(
     checks.one_of("precision", precision, ("auto", "standard", "high"))
     method, operations = choose_method(system, layout.sets, method)
     effort = effort_for(operations * (1 + len(wrt)), runs_once)
+    if effort == "full" and method == "recursion" and has_short_steps(operations, layout.sets):
+        effort = "serial"
+    stages = stages_for(system, layout.sets, operations) if method == "recursion" else 1
 
     def run(finest: bool) -> tuple[Answer, Slopes]:
-        job = make_job(layout, method, finest, stages_for(operations))
+        job = make_job(layout, method, finest, stages)
         answer, slopes = _run(
             effort, with_symmetry(system, job), job, amplitude, weight, tuple(wrt)
         )

@@ -1,9 +1,8 @@
 """Small array steps, written so that XLA fuses and vectorises them."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,16 +15,15 @@ def take(array: Array, index: Any, axis: int = 0) -> Array:
     return lax.gather(array, index[..., None], numbers, sizes, mode="promise_in_bounds")
 
 
+def stack(arrays: Sequence[Array]) -> Array:
+    """`jnp.stack` for a few arrays, as a choice: a fused concatenation is not vectorised."""
+    first, *others = arrays
+    place, stacked = jnp.arange(len(arrays)).reshape(-1, *[1] * first.ndim), first[None]
+    for i, array in enumerate(others, 1):
+        stacked = jnp.where(place == i, array, stacked)
+    return stacked
+
+
 def conjugate_where(flag: Array, x: Array) -> Array:
     """The conjugate of `x` where the integer `flag` is 1."""
     return lax.complex(x.real, x.imag * (1 - 2 * flag)) if jnp.iscomplexobj(x) else x
-
-
-def computed_once(function: Callable[[], Any], true: Array) -> Any:
-    """``function()``, behind a branch on a traced value that is always true.
-
-    XLA would otherwise fuse the function into each of its consumers, and so repeat it.
-    """
-    function = jax.jit(function)  # traced once
-    shapes = jax.eval_shape(function)
-    return lax.cond(true, function, lambda: jax.tree.map(jnp.zeros_like, shapes))

@@ -28,7 +28,7 @@ _pair_sum = Primitive("pair_sum")
 
 
 def pair_sum(table: PairTable, position: Array, left: Array, right: Array) -> Array:
-    """The sums of the order at `position` in `table`; arrays are (rows, elements)."""
+    """The sums of the order at `position` in `table`; arrays are (rows, ...)."""
     return _pair_sum.bind(left, right, position, table=table, parts=(0, 1, 2))
 
 
@@ -37,11 +37,12 @@ def _row(array: Any, index: Array) -> Array:
 
 
 def _factor(store: Array, codes: Array) -> Array:
-    return conjugate_where((codes & 1)[..., None], take(store, codes >> 1))
+    flag = (codes & 1).reshape(*codes.shape, *[1] * (store.ndim - 1))
+    return conjugate_where(flag, take(store, codes >> 1))
 
 
 def _evaluate(a: Array, b: Array, position: Array, *, table: PairTable, parts: Parts) -> Array:
-    rows, length = table.rows[parts[0]], a.shape[1]
+    rows, length, shape = table.rows[parts[0]], a.size // len(a), a.shape[1:]
     if length <= 16 and len(table.terms) * rows * table.longest(parts[0]) * length <= _SMALL:
         # One step without loops: the padding costs less than compiling the loops would.
         first, second = (_row(jnp.asarray(codes), position) for codes in table.padded(parts))
@@ -52,19 +53,22 @@ def _evaluate(a: Array, b: Array, position: Array, *, table: PairTable, parts: P
     first, second, bounds, place = map(jnp.asarray, schedule)
 
     def step(index: Array, total: Array) -> Array:
+        # This changes nothing, but stops XLA from adding in place. Its vector code checks that
+        # arrays do not overlap, and would fall back to scalar code, at a third of the speed.
+        total = jnp.where(index < 0, total[(slice(1),) * total.ndim], total)
         for i, j in zip(_row(first, index), _row(second, index), strict=True):
             total += _factor(a, i) * _factor(b, j)
         return total
 
     def one_group(steps: Array) -> Array:
-        return lax.fori_loop(steps[0], steps[1], step, jnp.zeros((group, length), a.dtype))
+        return lax.fori_loop(steps[0], steps[1], step, jnp.zeros((group, *shape), a.dtype))
 
     groups = lax.map(one_group, _row(bounds, position))
-    return groups[:, 0] if group == 1 else take(groups.reshape(-1, length), _row(place, position))
+    return groups[:, 0] if group == 1 else take(groups.reshape(-1, *shape), _row(place, position))
 
 
 def _shape(a: Any, b: Any, position: Any, *, table: PairTable, parts: Parts) -> Any:
-    return jax.core.ShapedArray((table.rows[parts[0]], a.shape[1]), a.dtype)
+    return jax.core.ShapedArray((table.rows[parts[0]], *a.shape[1:]), a.dtype)
 
 
 def _transpose(
@@ -82,11 +86,9 @@ def _batch(args: Any, axes: Any, **params: Any) -> tuple[Array, int]:
     size = next(x.shape[axis] for x, axis in zip(args, axes, strict=True) if axis is not None)
 
     def widen(x: Array, axis: int | None) -> Array:
-        x = jnp.stack([x], 1).repeat(size, 1) if axis is None else jnp.moveaxis(x, axis, 1)
-        return x.reshape(len(x), -1)
+        return jnp.stack([x], 1).repeat(size, 1) if axis is None else jnp.moveaxis(x, axis, 1)
 
-    total = _pair_sum.bind(widen(args[0], axes[0]), widen(args[1], axes[1]), args[2], **params)
-    return total.reshape(len(total), size, -1), 1
+    return _pair_sum.bind(widen(args[0], axes[0]), widen(args[1], axes[1]), args[2], **params), 1
 
 
 _pair_sum.def_impl(_evaluate)

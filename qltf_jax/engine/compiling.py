@@ -20,7 +20,7 @@ _SETTINGS: dict[Effort, dict[str, Any]] = {
     # Little work: optimising it would take far longer than running it.
     "quick": {"xla_backend_optimization_level": 0},
     "full": {},
-    # Many small batches, each on a thread of its own.
+    # Small arrays, for which handing work to another thread costs more than it saves.
     "serial": {
         "xla_cpu_multi_thread_eigen": False,
         "xla_cpu_prefer_vector_width": 512,

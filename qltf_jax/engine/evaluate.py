@@ -1,6 +1,7 @@
 """The QLTFs of a batch of systems and inputs, by either method: one pure function."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from qltf_jax.engine.probing import Kernel, direct, probe
 from qltf_jax.engine.quotient import Reporting, divide, report
 from qltf_jax.engine.recursion import recurse
 from qltf_jax.frequencies.plan import Plan
-from qltf_jax.signals import Signal, power, scale
+from qltf_jax.signals import Signal, computed_if, power, scale
 from qltf_jax.systems.base import System
 from qltf_jax.systems.expansion import Expansion, Factors, Faults, LinearPart, OperatingPoint
 from qltf_jax.tree import Node
@@ -170,5 +171,8 @@ def evaluate(
     failed = on_pole.any(0)
     for fault in point.faults.values():
         failed |= fault
-    G, Y, U, valid, lost = _finish(job, y, powers, size, failed, skip)
+    finish = partial(_finish, job, y, powers, size, failed, skip)
+    # A caller moves the batch to the front. Fused with that, the division is not vectorised.
+    batched = y.value.shape[-1] > 1
+    G, Y, U, valid, lost = computed_if(job.tone_line[0] >= 0, finish) if batched else finish()
     return Answer(G, Y, U, valid, lost, on_pole, point, linear)

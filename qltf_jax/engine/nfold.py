@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qltf_jax.engine.arrays import computed_once, conjugate_where, take
+from qltf_jax.engine.arrays import conjugate_where, take
 from qltf_jax.engine.probing import Kernel
 from qltf_jax.frequencies.multisets import Multisets
-from qltf_jax.signals import ROUNDING, Signal, power, scale
+from qltf_jax.signals import ROUNDING, Signal, computed_if, power, scale
 
 _WORKSPACE = 2**17  # complex numbers in flight
 
@@ -68,7 +68,7 @@ def nfold_sum(
         amplitudes = [take(u, b, 1) for b in blocks]
         amplitudes[0] = scale(amplitudes[0], weight)
         sizes = [jnp.sqrt(power(a)) for a in amplitudes]
-        h, on_pole = computed_once(lambda: kernel(*omegas), weight[0] > 0)
+        h, on_pole = computed_if(weight[0] > 0, lambda: kernel(*omegas))
         # Errors add linearly here: terms in phase can pile up before they cancel.
         deviation = jnp.where(on_pole, jnp.inf, jnp.sqrt(h.noise))
         ones = jnp.ones((1,) * deviation.ndim)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qltf_jax.engine.arrays import conjugate_where, take
+from qltf_jax.engine.arrays import conjugate_where, stack, take
 from qltf_jax.engine.bilinear import pair_sum
 from qltf_jax.frequencies.pairs import PairTable
 from qltf_jax.frequencies.plan import Indices
@@ -22,11 +22,11 @@ _TINY = 1e-300
 
 
 class Store(NamedTuple):
-    """One row per tile. Rows are flat, since XLA updates only unreshaped arrays in place."""
+    """One row per tile."""
 
-    left: Array  # (rows, products * batch * width)
+    left: Array  # (rows, products, batch, width)
     right: Array
-    left_error: Array  # (rows, moments * products * batch)
+    left_error: Array  # (rows, moments, products, batch)
     right_error: Array
 
 
@@ -34,11 +34,10 @@ def _moment_count(width: int) -> int:
     return 2 if width == 1 else 5
 
 
-def empty_store(table: PairTable, size: int, width: int) -> Store:
-    """`size` is the number of products times the batch."""
+def empty_store(table: PairTable, products: int, batch: int, width: int) -> Store:
     return Store(
-        *(jnp.zeros((rows, size * width), complex) for rows in table.rows[1:]),
-        *(jnp.zeros((rows, size * _moment_count(width))) for rows in table.rows[1:]),
+        *(jnp.zeros((rows, products, batch, width), complex) for rows in table.rows[1:]),
+        *(jnp.zeros((rows, _moment_count(width), products, batch)) for rows in table.rows[1:]),
     )
 
 
@@ -65,7 +64,7 @@ def _moments(signal: Signal, split: Array) -> tuple[Array, Array]:
         energy, noise = (take(x, line, 1).sum(2) for x in (power(signal.value), signal.variance))
         worst = energy * jnp.minimum(take(relative, line, 1).max(2), 1e40)
         left, right = [energy, noise, energy, worst, energy], [energy, energy, noise, energy, worst]
-    return jnp.moveaxis(jnp.stack(left), 2, 0), jnp.moveaxis(jnp.stack(right), 2, 0)
+    return jnp.moveaxis(stack(left), 2, 0), jnp.moveaxis(stack(right), 2, 0)
 
 
 def remember(store: Store, index: Indices, signal: Signal, factors: Factors, order: Array) -> Store:
@@ -77,7 +76,7 @@ def remember(store: Store, index: Indices, signal: Signal, factors: Factors, ord
     left_error, right_error = _moments(signal, index.split)
     left, right = np.array(factors.left, np.int32), np.array(factors.right, np.int32)
     weight = factors.weight(order)[:, None]
-    new = Store(
+    added = Store(
         scale(take(tiles, left, 1), weight[..., None]),
         take(tiles, right, 1),
         take(left_error, left, 2) * weight**2,
@@ -85,10 +84,8 @@ def remember(store: Store, index: Indices, signal: Signal, factors: Factors, ord
     )
     return Store(
         *(
-            lax.dynamic_update_slice_in_dim(
-                old, part.reshape(len(part), -1), index.offset, 0, allow_negative_indices=False
-            )
-            for old, part in zip(store, new, strict=True)
+            lax.dynamic_update_slice_in_dim(old, new, index.offset, 0, allow_negative_indices=False)
+            for old, new in zip(store, added, strict=True)
         )
     )
 
@@ -115,12 +112,11 @@ def _variance(error: Array, index: Indices, value: Array, width: int) -> Array:
     return own[0] + spill[0] + inherited
 
 
-def multiply(store: Store, table: PairTable, position: Array, index: Indices, batch: int) -> Signal:
+def multiply(store: Store, table: PairTable, position: Array, index: Indices) -> Signal:
     """One order of every product, on the lines that this level computes."""
-    rows, width = table.rows[0], index.split.shape[1]
-    tiles = pair_sum(table, position, store.left, store.right).reshape(rows, -1, batch, width)
+    tiles = pair_sum(table, position, store.left, store.right)
+    rows, _, batch, width = tiles.shape
     error = pair_sum(table, position, store.left_error, store.right_error)
-    error = error.reshape(rows, _moment_count(width), -1, batch)
     if width == 1:
         value, variance = tiles[..., 0], error[:, 0] + error[:, 1]
         return Signal(*(take(x.swapaxes(0, 1), index.own, 1) for x in (value, variance)))

@@ -9,11 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from qltf_jax.engine.arrays import computed_once
 from qltf_jax.engine.products import Store, empty_store, multiply, remember
 from qltf_jax.engine.step import advance
 from qltf_jax.frequencies.plan import Indices, Plan, Stage
-from qltf_jax.signals import Signal
+from qltf_jax.signals import Signal, computed_if
 from qltf_jax.systems.expansion import Expansion
 
 _LARGE_STORE = 1e4  # elements; from here on, repeating work costs more than a branch
@@ -27,11 +26,11 @@ class _Run(NamedTuple):
 
 
 def _products(
-    stores: list[Store], stage: Stage, powers: bool, batch: int, position: Array, indices: Any
+    stores: list[Store], stage: Stage, powers: bool, position: Array, indices: Any
 ) -> Signal:
     """Each level of tiles overrides the one before on the lines that it computes."""
     first, *finer = (
-        multiply(store, level.table(powers), position, index, batch)
+        multiply(store, level.table(powers), position, index)
         for store, level, index in zip(stores, stage.levels, indices, strict=True)
     )
     for part, index in zip(finer, indices[1:], strict=True):
@@ -72,16 +71,14 @@ def _loop(
 ) -> _Run:
     """All orders. Given an `earlier` run with the same arguments, only derivatives are new."""
     batch = max(omega.shape[-1], u.shape[-1], model.forcing.shape[-1])
-    size, first = len(model.factors.left) * batch, plan.stages[0]
-    stores = [empty_store(x.table(powers), size, x.width) for x in first.levels if size]
+    count, first = len(model.factors.left), plan.stages[0]
+    stores = [empty_store(x.table(powers), count, batch, x.width) for x in first.levels if count]
     u = jnp.pad(jnp.broadcast_to(u, (len(u), batch)), ((0, first.lines - len(u)), (0, 0)))
 
     def step(stage: Stage, stores: list[Store], item: Any) -> Any:
         position, omega, indices, products = item
         order = stage.orders.start + position
-        of = partial(
-            _products, stage=stage, powers=powers, batch=batch, position=position, indices=indices
-        )
+        of = partial(_products, stage=stage, powers=powers, position=position, indices=indices)
         if earlier is not None and products is not None:
             pairs = list(zip(stores, earlier.stores, strict=True))
             slope = of([done._replace(left=new.left) for new, done in pairs]).value
@@ -94,7 +91,7 @@ def _loop(
         respond = partial(advance, model, order, omega, drive, products)
         large = stores and stores[0].right.size > _LARGE_STORE
         outputs, factors, on_pole = (
-            computed_once(respond, indices[0].offset > 0) if large else respond()
+            computed_if(indices[0].offset > 0, respond) if large else respond()
         )
         stores = [
             remember(s, i, factors, model.factors, order)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from qltf_jax.frequencies.lattice import TOLERANCE
-from qltf_jax.signals import Signal, power, scale
+from qltf_jax.signals import Signal, computed_if, power, scale
 from qltf_jax.systems.expansion import LinearPart, term_response
 from qltf_jax.systems.shifted import (
     FEW_STATES,
@@ -31,7 +31,7 @@ _ROUNDING = 4.0  # the variance of a sum, relative to its terms' squares, in uni
 _MOST_STEPS = 8
 _SETTLED = 1e-10  # a correction this small leaves an error of about its square
 _UNSOLVED = 1e-3  # a relative residual this large means that there is no solution
-_CHUNK = 2**14  # states times lines that are solved together, to stay in the cache
+_CHUNK = 11_000  # states times lines that are solved together, to stay in the cache
 
 
 class Resolvent(LinearPart):
@@ -139,8 +139,10 @@ class Resolvent(LinearPart):
         return variance, ~clear & jnp.isfinite(_total(noise) + power(self.matrix).sum((0, 1)))
 
     def poles(self) -> np.ndarray:
-        matrix = np.asarray(self.matrix)
-        poles = np.linalg.eigvals(np.where(np.isfinite(matrix), matrix, 0))
+        if self.forms is not None and np.any(self.forms.modes.poles):
+            poles = np.asarray(self.forms.modes.poles)
+        else:
+            poles = np.linalg.eigvals(np.where(np.isfinite(self.matrix), self.matrix, 0))
         # Round-off splits the double pole of a free body by far more than it moves their mean.
         rest, size = float(self.dt is not None), np.abs(poles).max(-1, keepdims=True)
         close = np.abs(poles - rest) < 1e-6 * size
@@ -149,13 +151,8 @@ class Resolvent(LinearPart):
 
 
 def _unless_zero(x: Array, function: Callable[[Array], Any]) -> Any:
-    """``function(x)``, which is zero for x = 0: many orders and all padding are unforced.
-
-    The branch also keeps XLA from fusing one solve into the next, which takes long to compile.
-    """
-    function = jax.jit(function)  # traced once
-    shapes = jax.eval_shape(function, x)
-    return lax.cond((x != 0).any(), function, lambda _: jax.tree.map(jnp.zeros_like, shapes), x)
+    """``function(x)``, which is zero for x = 0: many orders and all padding are unforced."""
+    return computed_if((x != 0).any(), partial(function, x))
 
 
 def _total(x: Array) -> Array:

@@ -22,6 +22,7 @@ _WHOLE, _SPLIT = PartitionSpec(), PartitionSpec("points")
 _CACHE = 6e6  # bytes; what a batch should keep to on a CPU
 _CHUNK_OPERATIONS = 5e7  # a few hundredths of a second on one core
 _MOST_LANES = 512
+_FEW_ROUNDS = 8
 
 
 @lru_cache(maxsize=32)
@@ -83,7 +84,11 @@ class Runner:
         lanes = 1 << max(int(lanes), 1).bit_length() - 1
         if size is None:
             seconds = 1 if on_cpu else 100  # an accelerator needs more work to be kept busy
-            each = min(each, int(seconds * _CHUNK_OPERATIONS / work.operations))
+            most = max(int(seconds * _CHUNK_OPERATIONS / work.operations), 1)
+            # A short sweep is cut evenly, so that no thread idles through the last round.
+            rounds = max(round(each / most / self.threads), 1)
+            even = most / 2 < each < _FEW_ROUNDS * self.threads * most
+            each = math.ceil(each / rounds / self.threads) if even else min(each, most)
         each = min(each, int(share / 4 / output))
         self.size = max(1, math.ceil(each / lanes)) * lanes * len(devices)
         self.function = compiled(work.kernel, lanes, self.mesh)

@@ -64,7 +64,7 @@ def large():
     tenth = partial(qj.qltf, DUFFING, multitone(10_000), 10)
     _check_large(np.array(tenth()[10].G), 10_000, 10)
     plain = partial(baselines.plain_fft, *baselines.tones(100_000), 10, **PAPER)
-    full_s, plain_s, tenth_s = best_times(ours, plain, tenth, rounds=3)
+    full_s, plain_s, tenth_s = best_times(ours, plain, tenth, rounds=2, calls=3)
     work = "recursion, K = 100,000, order 10"
     note = f"the plain FFT is off by more than 1% on {wrong:.0%} of the lines of order 10"
     yield row(work, "plain FFT", full_s, plain_s, at_most=10, under_gb=4, note=note, **first)
@@ -90,11 +90,10 @@ def _parts(input, order):
         data = jnp.ones((3 * tiles, level.width), complex)
         ffts += best_times(partial(jnp.fft.fft, data), rounds=1)[0]
         for table, products in ((level.every, 2), (level.powers, 1)) if stage.orders[0] > 1 else ():
-            left, right = (jnp.ones((n, products * level.width), complex) for n in table.rows[1:])
+            left, right = (jnp.ones((n, products, 1, level.width), complex) for n in table.rows[1:])
             compiled = jax.jit(partial(pair_sum, table), compiler_options=settings("full"))
             run = partial(compiled, np.int32(0), left, right)
-            run()
-            pairs += timed(run)[1]
+            pairs += min(timed(run)[1] for _ in range(3))
     return ffts, pairs
 
 

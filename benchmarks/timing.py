@@ -15,15 +15,18 @@ def timed(function):
     return result, time.perf_counter() - start
 
 
-def best_times(*functions, rounds=5):
-    """The least time of each. They take turns, so a drift of the machine affects all alike."""
+def best_times(*functions, rounds=5, calls=1):
+    """The least time of each. They take turns, so a drift of the machine affects all alike.
+
+    A turn is long enough for the one before to fade: BLAS threads spin on after their last call.
+    """
     best = np.full(len(functions), np.inf)
     for _ in range(rounds):
         for i, function in enumerate(functions):
-            spent = 0.0
-            while spent < 0.2:  # a quick function gets as many chances as a slow one gets time
-                seconds = timed(function)[1]
-                best[i], spent = min(best[i], seconds), spent + seconds
+            turn = []
+            while len(turn) < calls or sum(turn) < 0.5:
+                turn.append(timed(function)[1])
+            best[i] = min(best[i], *turn)
     return best.tolist()
 
 

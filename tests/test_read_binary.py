@@ -145,7 +145,9 @@ def save_uff(path, *functions):
         "abscissa_spec_data_type": 17, "ordinate_spec_data_type": 12, "orddenom_spec_data_type": 0,
     }  # fmt: skip
     path.write_bytes(b"")
-    pyuff.UFF(str(path)).write_sets([common | function for function in functions], mode="add")
+    file = pyuff.UFF(str(path))
+    write = getattr(file, "write_datasets", None) or file.write_sets
+    write([common | function for function in functions], mode="add")
     return path
 
 

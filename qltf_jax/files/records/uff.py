@@ -37,7 +37,11 @@ def read_uff(path: Path, options: Options) -> Contents:
             raise ValueError("its last UFF data set has no closing '-1', so the file is cut short")
     with parsing("UFF"):
         uff = pyuff.UFF(str(path))
-        sets = [uff.read_sets(k) for k, kind in enumerate(uff.get_set_types()) if kind == 58]
+        if hasattr(uff, "read_datasets"):  # the releases for Python 3.11 have only the old names
+            read, kinds = uff.read_datasets, uff.get_dataset_types()
+        else:
+            read, kinds = uff.read_sets, uff.get_set_types()
+        sets = [read(k) for k, kind in enumerate(kinds) if kind == 58]
     if not sets:
         raise ValueError(
             "it has no time record: it is a UFF file without data set 58, or cut short"

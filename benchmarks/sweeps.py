@@ -10,7 +10,7 @@ import qltf_jax as qj
 from benchmarks import baselines
 from benchmarks.analysis import DUFFING, multitone
 from benchmarks.baselines import PAPER
-from benchmarks.timing import agree, best_times, first_call, peak_gb, row, timed
+from benchmarks.timing import agree, best_times, first_call, peak_gb, row
 
 _SAMPLE = 200
 
@@ -81,15 +81,19 @@ def frequency_sweep():
 
 
 def more_points():
+    """100,000 points at once against their ten parts, which need the same compiled code."""
     run = partial(qj.sweep, DUFFING, multitone(64), 5, orders=5, reduce=_peak)
-    few, many = partial(run, _linear_axes(100)), partial(run, _linear_axes(1000))
-    small = few().value
-    # As many chunks as the larger sweep has, so that the allocator's own drift is behind us.
-    few_s, before = best_times(few, rounds=10)[0], peak_gb()
-    result, many_s = timed(many)
-    agree(result.value[::111], small[::11])  # where the two grids meet
-    many_s, after = min(many_s, timed(many)[1]), peak_gb()
-    few_s = min(few_s, best_times(few, rounds=3)[0])
-    note = f"peak memory {before:.2f} GB before the larger sweep, and {after:.2f} GB after"
-    found = row("ten times the points", "our own sweep", many_s, few_s, at_most=11, note=note)
+    axes = _linear_axes(1000)
+
+    def parts():
+        return np.vstack([run(axes | {"zeta": z}).value for z in np.split(axes["zeta"], 10)])
+
+    expected, before = parts(), peak_gb()
+    agree(run(axes).value, expected)
+    whole_s, parts_s = best_times(partial(run, axes), parts, rounds=2)
+    after = peak_gb()
+    note = f"peak memory {before:.3f} GB before the larger sweep, and {after:.3f} GB after"
+    found = row(
+        "ten times the points", "our own sweep", whole_s, parts_s / 10, at_most=11, note=note
+    )
     yield found | {"met": found["met"] and after < 1.05 * before, "peak_gb": after}

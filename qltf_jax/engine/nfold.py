@@ -1,6 +1,7 @@
 """The n-fold sums (30) and (32), in chunks of bounded memory."""
 
 import math
+from functools import reduce
 from typing import Any
 
 import jax
@@ -27,6 +28,18 @@ def _diagonals(x: Array) -> Array:
     return (ones.astype(float) @ x.reshape(rows, a * b, -1)).reshape(rows, -1, *rest)
 
 
+def _diagonals_fused(x: Array) -> Array:
+    """The same written out, so that it fuses with what makes x and reads a large cube only once."""
+    _, a, b, *_ = x.shape
+
+    def term(i: int, j: int) -> Array:
+        return lax.slice(x, (0, i, j, *[0] * (x.ndim - 3)), (len(x), i + 1, j + 1, *x.shape[3:]))
+
+    rows = [range(max(0, d - b + 1), min(a, d + 1)) for d in range(a + b - 1)]
+    sums = [reduce(lax.add, (term(i, d - i) for i in row)) for d, row in enumerate(rows)]
+    return lax.concatenate(sums, 2)[:, 0]
+
+
 def _collapse(cube: Array, factors: list[Array]) -> Array:
     """Multiply (rows, *cube, multisets) by one factor per cube axis, and sum its diagonals."""
 
@@ -34,9 +47,11 @@ def _collapse(cube: Array, factors: list[Array]) -> Array:
         factor = factor.reshape(len(factor), *[1] * (x.ndim - axis - 2), -1)
         return x * factor
 
+    large = len(factors) > 2 and min(cube.shape[1:-1]) > 1
     cube = along(cube, 1, factors[0])
     for factor in factors[1:]:
-        cube = _diagonals(along(cube, 2, factor))
+        cube = (_diagonals_fused if large else _diagonals)(along(cube, 2, factor))
+        large = False
     return cube
 
 

@@ -125,15 +125,21 @@ class Resolvent(LinearPart):
         terms = power(s) * size + real_times(power(self.matrix), size)
         own = _ROUNDING * terms + power(residual) / jnp.finfo(float).eps ** 2
         phases = _phases(len(x))
-        sides = [scale(phases[:, :1], jnp.sqrt(own)), scale(phases, jnp.sqrt(noise + own))]
         reached = real_times(self.reach, (noise != 0).astype(float)) > 0
-        probes = jnp.where(reached, approximate(jnp.concatenate(sides, 1), False), 0)
-        variance = _mean_power(real_times(self.readings, probes[:, 1:]))
+
+        def probe(phases: Array, variance: Array) -> Array:
+            return jnp.where(reached, approximate(scale(phases, jnp.sqrt(variance)), False), 0)
+
+        probes = probe(phases, noise + own)
+        variance = _mean_power(real_times(self.readings, probes))
         variance += _ROUNDING * real_times(power(self.readings), size)
         # On a pole, rounding alone moves the states by 1 / TOLERANCE of what it would elsewhere.
+        # That takes a probe of its own, unless all errors together stay far below it.
+        moved, most = _total(_mean_power(probes)), _ROUNDING * _total(size) / TOLERANCE**2
+        near = ~(moved <= 1e-8 * most)
+        clear = computed_if(near.any(), lambda: _total(power(probe(phases[:, :1], own)))) <= most
         # A forcing that cancels there leaves 0 / 0, which only the stand-in for a pivot shows.
-        clear = _total(power(probes[:, :1])) * TOLERANCE**2 <= _ROUNDING * _total(size)
-        clear &= _total(_mean_power(probes)) * TINY_PIVOT**1.5 <= _total(noise + own)
+        clear &= moved * TINY_PIVOT**1.5 <= _total(noise + own)
         unsolved = power(residual) > _UNSOLVED**2 * (terms + _total(power(b)))
         clear &= _total(unsolved.astype(float)) == 0
         return variance, ~clear & jnp.isfinite(_total(noise) + power(self.matrix).sum((0, 1)))

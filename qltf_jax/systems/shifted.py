@@ -61,12 +61,15 @@ def _reciprocal(pivot: Array) -> Array:
 def _balance(matrix: Array) -> Array:
     """Units for the states, powers of two, in which each row is as large as its column."""
 
-    def improve(_: int, units: Array) -> Array:
+    def improve(state: Any) -> Any:
+        units, count, _ = state
         squares = (matrix * units / units[:, None]) ** 2
         rows, columns = squares.sum(1), squares.sum(0)
-        return units * jnp.where((rows > 0) & (columns > 0), rows / columns, 1) ** (1 / 8)
+        change = jnp.where((rows > 0) & (columns > 0), rows / columns, 1) ** (1 / 8)
+        return units * change, count + 1, (jnp.abs(change - 1) > 0.01).any()
 
-    units = lax.fori_loop(0, 40, improve, jnp.ones(len(matrix)))
+    start = (jnp.ones(len(matrix)), 0, True)
+    units = lax.while_loop(lambda state: state[2] & (state[1] < 40), improve, start)[0]
     return jnp.ldexp(1.0, jnp.frexp(units * np.sqrt(2))[1])
 
 

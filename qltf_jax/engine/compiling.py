@@ -16,14 +16,15 @@ Effort = Literal["quick", "full", "serial"]
 
 # The older code generator compiles in half the time, and its code is as fast.
 _ALWAYS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_WIDE: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 _SETTINGS: dict[Effort, dict[str, Any]] = {
     # Little work: optimising it would take far longer than running it.
     "quick": {"xla_backend_optimization_level": 0},
-    "full": {},
+    "full": _WIDE,
     # Small arrays, for which handing work to another thread costs more than it saves.
     "serial": {
+        **_WIDE,
         "xla_cpu_multi_thread_eigen": False,
-        "xla_cpu_prefer_vector_width": 512,
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     },
 }

@@ -64,7 +64,7 @@ def large():
     tenth = partial(qj.qltf, DUFFING, multitone(10_000), 10)
     _check_large(np.array(tenth()[10].G), 10_000, 10)
     plain = partial(baselines.plain_fft, *baselines.tones(100_000), 10, **PAPER)
-    full_s, plain_s, tenth_s = best_times(ours, plain, tenth, rounds=2, calls=3)
+    full_s, plain_s, tenth_s = best_times(ours, plain, tenth, rounds=2, calls=2)
     work = "recursion, K = 100,000, order 10"
     note = f"the plain FFT is off by more than 1% on {wrong:.0%} of the lines of order 10"
     yield row(work, "plain FFT", full_s, plain_s, at_most=10, under_gb=4, note=note, **first)
@@ -88,12 +88,12 @@ def _parts(input, order):
         # Forward: y, y^2 and u^n, except at the last order. Back: y^2, y^3 and u^n.
         tiles = index.split.shape[1] * (stage.orders[0] < order) + level.every.rows[0] - 1
         data = jnp.ones((3 * tiles, level.width), complex)
-        ffts += best_times(partial(jnp.fft.fft, data), rounds=1)[0]
+        ffts += best_times(partial(jnp.fft.fft, data), rounds=1, calls=2, seconds=0)[0]
         for table, products in ((level.every, 2), (level.powers, 1)) if stage.orders[0] > 1 else ():
             left, right = (jnp.ones((n, products, 1, level.width), complex) for n in table.rows[1:])
             compiled = jax.jit(partial(pair_sum, table), compiler_options=settings("full"))
             run = partial(compiled, np.int32(0), left, right)
-            pairs += min(timed(run)[1] for _ in range(3))
+            pairs += min(timed(run)[1] for _ in range(2))
     return ffts, pairs
 
 

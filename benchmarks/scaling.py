@@ -10,7 +10,7 @@ from benchmarks.timing import agree, best_times
 
 # What varies, and for each method its values; K = 30 or order 3 is held fixed.
 _CASES = {
-    "tones": {"recursion": (3, 30, 300, 3000), "sum": (3, 30, 300)},
+    "tones": {"recursion": (3, 30, 300, 3000), "sum": (3, 30, 150)},
     "order": {"recursion": (2, 4, 8, 16, 25), "sum": (2, 3, 4)},
 }
 
@@ -23,10 +23,9 @@ def scaling():
                 ours = partial(qj.qltf, DUFFING, multitone(count), order, method)
                 theirs = partial(by_convolution, count, order)
                 agree(ours()[order].G, theirs()[order])
-                times = zip(
-                    (method, "numpy.convolve"), best_times(ours, theirs, rounds=1), strict=True
-                )
-                for name, seconds in list(times)[: 1 + (method == "recursion")]:
+                ways = {method: ours} | ({"numpy.convolve": theirs} if method != "sum" else {})
+                times = best_times(*ways.values(), rounds=1, seconds=0.2)
+                for name, seconds in zip(ways, times, strict=True):
                     yield {"varied": varied, "method": name, "value": value, "seconds": seconds}
 
 

@@ -15,7 +15,7 @@ def timed(function):
     return result, time.perf_counter() - start
 
 
-def best_times(*functions, rounds=5, calls=1):
+def best_times(*functions, rounds=5, calls=1, seconds=0.35):
     """The least time of each. They take turns, so a drift of the machine affects all alike.
 
     A turn is long enough for the one before to fade: BLAS threads spin on after their last call.
@@ -24,7 +24,7 @@ def best_times(*functions, rounds=5, calls=1):
     for _ in range(rounds):
         for i, function in enumerate(functions):
             turn = []
-            while len(turn) < calls or sum(turn) < 0.5:
+            while len(turn) < calls or sum(turn) < seconds:
                 turn.append(timed(function)[1])
             best[i] = min(best[i], *turn)
     return best.tolist()

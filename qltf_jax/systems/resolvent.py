@@ -104,11 +104,12 @@ class Resolvent(LinearPart):
         reach = self.reach.swapaxes(0, 1) if transposed else self.reach
 
         def iterate(b: Array) -> Array:
-            reached = real_times(reach, (b != 0).astype(float)) > 0
+            at_rest = _out_of_reach(reach, b)
 
             def improve(state: Any) -> Any:
                 x, count, _ = state
-                step = jnp.where(reached, approximate(b - operator(x), transposed), 0)
+                residual = lax.cond(count > 0, lambda: b - operator(x), lambda: b)
+                step = jnp.where(at_rest, 0, approximate(residual, transposed))
                 x += step
                 return x, count + 1, (_total(power(step)) > _SETTLED**2 * _total(power(x))).any()
 
@@ -125,10 +126,10 @@ class Resolvent(LinearPart):
         terms = power(s) * size + real_times(power(self.matrix), size)
         own = _ROUNDING * terms + power(residual) / jnp.finfo(float).eps ** 2
         phases = _phases(len(x))
-        reached = real_times(self.reach, (noise != 0).astype(float)) > 0
+        at_rest = _out_of_reach(self.reach, noise)
 
         def probe(phases: Array, variance: Array) -> Array:
-            return jnp.where(reached, approximate(scale(phases, jnp.sqrt(variance)), False), 0)
+            return jnp.where(at_rest, 0, approximate(scale(phases, jnp.sqrt(variance)), False))
 
         probes = probe(phases, noise + own)
         variance = _mean_power(real_times(self.readings, probes))
@@ -159,6 +160,11 @@ class Resolvent(LinearPart):
 def _unless_zero(x: Array, function: Callable[[Array], Any]) -> Any:
     """``function(x)``, which is zero for x = 0: many orders and all padding are unforced."""
     return computed_if((x != 0).any(), partial(function, x))
+
+
+def _out_of_reach(reach: Array, forcing: Array) -> Array:
+    """The states that `forcing` cannot move. In most models, every state moves every other."""
+    return computed_if(~reach.all(), lambda: real_times(reach, (forcing != 0).astype(float)) == 0)
 
 
 def _total(x: Array) -> Array:

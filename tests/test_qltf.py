@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from oracles import PAPER, brute_force, duffing_gfrfs, polynomial_gfrf
+from oracles import PAPER, brute_force, duffing_exact, duffing_gfrfs, polynomial_gfrf
 from reference import CASES
 
 import qltf_jax as qj
@@ -55,6 +55,19 @@ def test_random_equations_against_brute_force(seed, method):
         np.testing.assert_allclose(lines.U, U, rtol=1e-11)
         np.testing.assert_allclose(lines.Y, Y, rtol=1e-10)
         np.testing.assert_allclose(lines.G, Y / U, rtol=1e-10)
+
+
+def test_the_sum_in_blocks_and_its_derivative_against_direct_convolution():
+    harmonics = np.arange(1, 18)  # in blocks of two at orders 3 and 4, the last half empty
+    amplitude = np.exp(1j * harmonics**2)
+    tones = qj.Multitone(1.5 * harmonics, amplitude)
+
+    def exact(eps3):
+        return duffing_exact(harmonics, amplitude, 1.5, 4, **PAPER | {"eps3": eps3})[4]
+
+    np.testing.assert_allclose(qj.qltf(DUFFING, tones, 4, "sum")[4].G, exact(5e5), rtol=1e-10)
+    slope = qj.sensitivity(DUFFING, tones, 4, wrt="eps3", method="sum")["eps3"][4].G
+    np.testing.assert_allclose(slope, (exact(5e5) - exact(0)) / 5e5, rtol=1e-9)  # linear in eps3
 
 
 @pytest.mark.parametrize("factor", [1e-70, -3.0, 1e70])

@@ -12,7 +12,7 @@ import numpy as np
 import qltf_jax as qj
 from benchmarks import baselines, chain
 from benchmarks.baselines import PAPER
-from benchmarks.timing import agree, best_times, first_call, row, timed
+from benchmarks.timing import agree, best_times, first_call, row
 
 DUFFING = qj.Duffing(**PAPER)
 
@@ -93,7 +93,7 @@ def _parts(input, order):
             left, right = (jnp.ones((n, products, 1, level.width), complex) for n in table.rows[1:])
             compiled = jax.jit(partial(pair_sum, table), compiler_options=settings("full"))
             run = partial(compiled, np.int32(0), left, right)
-            pairs += min(timed(run)[1] for _ in range(2))
+            pairs += best_times(run, rounds=1, calls=2, seconds=0)[0]
     return ffts, pairs
 
 

@@ -49,9 +49,9 @@ def _collapse(cube: Array, factors: list[Array]) -> Array:
 
     large = len(factors) > 2 and min(cube.shape[1:-1]) > 1
     cube = along(cube, 1, factors[0])
-    for factor in factors[1:]:
-        cube = (_diagonals_fused if large else _diagonals)(along(cube, 2, factor))
-        large = False
+    for step, factor in enumerate(factors[1:]):
+        diagonals = _diagonals_fused if large and step == 0 else _diagonals
+        cube = diagonals(along(cube, 2, factor))
     return cube
 
 

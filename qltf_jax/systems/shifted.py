@@ -61,15 +61,12 @@ def _reciprocal(pivot: Array) -> Array:
 def _balance(matrix: Array) -> Array:
     """Units for the states, powers of two, in which each row is as large as its column."""
 
-    def improve(state: Any) -> Any:
-        units, count, _ = state
+    def improve(_: int, units: Array) -> Array:
         squares = (matrix * units / units[:, None]) ** 2
         rows, columns = squares.sum(1), squares.sum(0)
-        change = jnp.where((rows > 0) & (columns > 0), rows / columns, 1) ** (1 / 8)
-        return units * change, count + 1, (jnp.abs(change - 1) > 0.01).any()
+        return units * jnp.where((rows > 0) & (columns > 0), rows / columns, 1) ** (1 / 8)
 
-    start = (jnp.ones(len(matrix)), 0, True)
-    units = lax.while_loop(lambda state: state[2] & (state[1] < 40), improve, start)[0]
+    units = lax.fori_loop(0, 40, improve, jnp.ones(len(matrix)))
     return jnp.ldexp(1.0, jnp.frexp(units * np.sqrt(2))[1])
 
 

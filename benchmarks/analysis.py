@@ -76,10 +76,10 @@ def large():
 
 def _parts(input, order):
     """The time of the recursion's FFTs, and of its sums over pairs, each on their own."""
-    from qltf_jax.engine.bilinear import pair_sum
-    from qltf_jax.engine.compiling import settings
-    from qltf_jax.frequencies.layout import lay_out
-    from qltf_jax.frequencies.plan import plan_lines
+    from qltf_jax.core.compiling import settings
+    from qltf_jax.planning.layout import lay_out
+    from qltf_jax.planning.plan import plan_lines
+    from qltf_jax.volterra.engine.bilinear import pair_sum
 
     plan = plan_lines(lay_out(input.omega, order).sets, False, order)
     ffts = pairs = 0.0

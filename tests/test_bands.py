@@ -9,7 +9,7 @@ import pytest
 from scipy.integrate import quad, solve_ivp
 
 import qltf_jax as qj
-from qltf_jax.analysis import bands as analysis
+from qltf_jax.volterra import bands as analysis
 
 # One kind of system, order and resolution, so that most tests share a compilation.
 DUFFING = qj.Duffing(10.0, 0.1, 1e3, 5e5)

@@ -11,7 +11,7 @@ import pytest
 from oracles import PAPER
 
 import qltf_jax as qj
-from qltf_jax.analysis.sweeping import runner
+from qltf_jax.sweeps import runner
 
 STUDY = """
 import numpy as np

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import qltf_jax as qj
-from qltf_jax.results.distortion import harmonic_lines, product_lines
+from qltf_jax.spectra.distortion import harmonic_lines, product_lines
 
 A1, A2, A3 = 2.0, 0.3, -0.5
 CUBIC = qj.Equation("y = 1 + a1*u + a2*u^2 + a3*u^3", params={"a1": A1, "a2": A2, "a3": A3})

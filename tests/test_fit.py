@@ -8,7 +8,7 @@ import pytest
 from scipy import signal
 
 import qltf_jax as qj
-from qltf_jax.engine.plain import sum_orders
+from qltf_jax.volterra.totals.recursion import sum_orders
 
 PAPER = qj.Duffing(10, 0.1, 1e3, 5e5)
 TONES = qj.Multitone([2.5, 7.5], [0.0025, 0.0075])  # 0.01 of the paper's input

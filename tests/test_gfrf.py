@@ -18,7 +18,7 @@ def test_equations_71_to_73_on_a_grid(order):
 
 
 def test_order_5_is_the_symmetrised_harmonic_probe(monkeypatch):
-    monkeypatch.setattr("qltf_jax.engine.probing._WORKSPACE", 400)  # several uneven chunks
+    monkeypatch.setattr("qltf_jax.volterra.engine.probing._WORKSPACE", 400)  # several uneven chunks
     terms = [(1e5, [("y", 0)] * 2), (5e7, [("y", 0)] * 3)]
     h = polynomial_gfrf(lambda w: 100 - w**2 + 2j * w, lambda w: 1, terms, lambda k, w: 1)
     want = np.mean([h(*w) for w in permutations([W, 3.0, -4.5, 8.0, 0.0])], axis=0)

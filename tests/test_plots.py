@@ -6,7 +6,7 @@ import pytest
 from test_table import Held, Uncertain
 
 import qltf_jax as qj
-from qltf_jax.results.lines import Lines
+from qltf_jax.spectra.lines import Lines
 
 DUFFING = qj.Duffing(10.0, 0.1, 1e3, 5e5)
 

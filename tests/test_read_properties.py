@@ -10,7 +10,7 @@ import pytest
 from scipy.io import savemat
 from test_read_binary import U, save_npz, save_uff, save_v73, save_wav
 
-from qltf_jax.errors import QLTFWarning
+from qltf_jax.core.errors import QLTFWarning
 from qltf_jax.files.read import read
 
 TRIALS = 200

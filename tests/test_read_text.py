@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from qltf_jax.errors import QLTFWarning
+from qltf_jax.core.errors import QLTFWarning
 from qltf_jax.files.read import read
 from qltf_jax.files.records import contents
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, signal
 
 import qltf_jax as qj
-from qltf_jax.engine.drives import Spline
+from qltf_jax.simulation.excitation import Spline
 
 PAPER = qj.Duffing(10, 0.1, 1e3, 5e5)
 LINEAR = PAPER.with_params(eps2=0, eps3=0)

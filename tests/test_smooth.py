@@ -11,7 +11,7 @@ import pytest
 from jax import lax
 
 import qltf_jax as qj
-from qltf_jax.systems.equilibrium import find_root
+from qltf_jax.expansion.equilibrium import find_root
 
 ORDER, BIAS = 12, 0.375
 CONSTANT = qj.Multitone([0.0], [0.01])

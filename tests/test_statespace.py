@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import qltf_jax as qj
-from qltf_jax.signals import Signal
-from qltf_jax.systems.resolvent import Resolvent
-from qltf_jax.systems.shifted import _by_factoring
+from qltf_jax.core.rounding import Rounded
+from qltf_jax.linear.inverses import _by_factoring
+from qltf_jax.linear.resolvent import Resolvent
 
 TONES = qj.Multitone([2.0, 5.0, 7.5], [0.01, 0.02j, 0.01])
 DUFFING = qj.Duffing(3.0, 0.1, 2.0, 5.0)
@@ -185,7 +185,7 @@ OMEGA = np.array([0, 0.01, 0.3, 1, 1.9, 3, 30, 1e4, 1e9])
 
 def resolve(matrix, b, variance=0.0, omega=OMEGA):
     linear = jax.tree.map(lambda x: x[..., None], Resolvent(matrix, jnp.eye(len(matrix)), None))
-    forcing = Signal(b[..., None] + 0j, variance + jnp.zeros((*b.shape, 1)))
+    forcing = Rounded(b[..., None] + 0j, variance + jnp.zeros((*b.shape, 1)))
     (x,), on_pole = linear.solve(omega[:, None], forcing)
     return x.value[..., 0], x.variance[..., 0], on_pole[:, 0]
 

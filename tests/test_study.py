@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qltf_jax as qj
-from qltf_jax.files.study.study import Study
+from qltf_jax.cli.study.study import Study
 
 CLEAN = """\
 [system]  # µ² für Größe

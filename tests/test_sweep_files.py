@@ -10,7 +10,7 @@ import xarray
 from oracles import PAPER, duffing_gfrfs
 
 import qltf_jax as qj
-from qltf_jax.files.checkpoint import Checkpoint
+from qltf_jax.sweeps.checkpoint import Checkpoint
 
 DUFFING, TONE = qj.Duffing(**PAPER), qj.Multitone(4.0, 0.5)
 ZETAS = np.linspace(0.05, 0.5, 23)
@@ -19,7 +19,7 @@ KILLED = """
 import os, signal, sys
 import numpy as np
 import qltf_jax as qj
-from qltf_jax.files.checkpoint import Checkpoint
+from qltf_jax.sweeps.checkpoint import Checkpoint
 
 add = Checkpoint.add
 def add_or_die(self, first, chunk):

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import qltf_jax as qj
-from qltf_jax.files.table import columns
-from qltf_jax.results.lines import Lines
-from qltf_jax.results.orders import ByOrder
+from qltf_jax.spectra.lines import Lines
+from qltf_jax.spectra.orders import ByOrder
+from qltf_jax.spectra.table import columns
 
 
 class Held(ByOrder):

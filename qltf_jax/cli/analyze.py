@@ -1,15 +1,25 @@
 """``qltf analyze``."""
 
+from argparse import ArgumentParser
 from typing import Any
 
 import numpy as np
 
-from qltf_jax.analysis.qltf import analyse
+from qltf_jax.cli.flags import add_order, add_plot, add_study
 from qltf_jax.cli.report import Report
+from qltf_jax.cli.study.study import Study
 from qltf_jax.cli.tables import by_order, entries, polar, readable, spectrum_columns
-from qltf_jax.files.study.study import Study
-from qltf_jax.files.table import columns, on_host
-from qltf_jax.results.orders import Orders
+from qltf_jax.core.plotting import on_host
+from qltf_jax.spectra.orders import Orders
+from qltf_jax.spectra.table import columns
+from qltf_jax.volterra.qltf import analyse
+
+
+def add_arguments(command: ArgumentParser) -> None:
+    add_plot(command)
+    add_study(command)
+    add_order(command)
+    command.add_argument("--spectrum", action="store_true", help="give the sum of the orders")
 
 
 def run(args: Any) -> Report:

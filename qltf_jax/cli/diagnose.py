@@ -1,15 +1,26 @@
 """``qltf diagnose``."""
 
+from argparse import ArgumentParser
 from typing import Any
 
 import numpy as np
 
-from qltf_jax.cli.records import load_records
+from qltf_jax.cli.flags import add_plot, number
+from qltf_jax.cli.records import add_records, load_records
 from qltf_jax.cli.report import Report
+from qltf_jax.cli.study.study import Study
 from qltf_jax.cli.tables import polar
-from qltf_jax.files.study.study import Study
-from qltf_jax.measurements.baseline import Baseline
-from qltf_jax.measurements.diagnosis import Diagnosis
+from qltf_jax.measurements.diagnosis.baseline import Baseline
+from qltf_jax.measurements.diagnosis.result import Diagnosis
+
+
+def add_arguments(command: ArgumentParser) -> None:
+    add_plot(command)
+    add = command.add_argument
+    add("baseline", metavar="BASELINE", help="a file from estimate --save")
+    add_records(command)
+    add("--false-alarm", type=number, default=0.01, metavar="P", help="default: 0.01")
+    add("--study", metavar="STUDY", help="a model, to say which parameter explains a change")
 
 
 def run(args: Any) -> Report:

@@ -1,14 +1,24 @@
 """``qltf fit``."""
 
+from argparse import ArgumentParser
 from typing import Any
 
 import numpy as np
 
-from qltf_jax.cli.records import load_records
+from qltf_jax.cli.flags import add_order, add_plot, add_study
+from qltf_jax.cli.records import add_records, load_records
 from qltf_jax.cli.report import Report
+from qltf_jax.cli.study.study import Study
+from qltf_jax.cli.study.tables.input import agreed_step
 from qltf_jax.cli.tables import entries
-from qltf_jax.files.study.study import Study, agreed_step
-from qltf_jax.measurements.fit import fit
+from qltf_jax.measurements.fit.fit import fit
+
+
+def add_arguments(command: ArgumentParser) -> None:
+    add_plot(command)
+    add_study(command)
+    add_records(command)
+    add_order(command)
 
 
 def run(args: Any) -> Report:

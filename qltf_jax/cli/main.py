@@ -1,6 +1,5 @@
 """The entry point: run one command, and turn whatever happens into output and an exit status."""
 
-import importlib
 import os
 import re
 import sys
@@ -8,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from qltf_jax.cli.arguments import parser
+from qltf_jax.cli.arguments import parse
 from qltf_jax.cli.report import check_plot, print_report, save_plot
 
 _ERROR, _INTERRUPTED = 2, 130
@@ -37,7 +36,7 @@ _AS_FLAGS = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``qltf``. Returns 0, or 1 if `diagnose` finds a change, or 2 for any error."""
     try:
-        args = parser().parse_args(argv)
+        args = parse(sys.argv[1:] if argv is None else argv)
     except SystemExit as stop:  # --help, --version, or a wrong command line
         return _ERROR if stop.code else 0
     wording = _AS_FLAGS if "files" in args else _IN_A_STUDY
@@ -63,7 +62,7 @@ def _run(args: Any) -> int:
     plot = getattr(args, "plot", None)
     if plot is not None:
         check_plot(plot)
-    report = importlib.import_module(f"qltf_jax.cli.{args.command}").run(args)
+    report = args.run(args)
     try:
         print_report(report, args.command, args.format)
     except OSError as error:

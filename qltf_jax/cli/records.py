@@ -1,17 +1,45 @@
 """Measurement files as the arrays that `fit`, `estimate` and `Baseline` take."""
 
 import math
+from argparse import ArgumentParser
 from typing import Any
 
 import numpy as np
 
-from qltf_jax import checks
-from qltf_jax.errors import warn
+from qltf_jax.cli.flags import number, whole
+from qltf_jax.cli.study.tables.input import READING, agreed_step
+from qltf_jax.core import checks
+from qltf_jax.core.errors import warn
 from qltf_jax.files.read import read
-from qltf_jax.files.study.keys import READING
-from qltf_jax.files.study.study import agreed_step
 
 _SAME_STEP = 1e-4
+
+
+def add_records(command: ArgumentParser) -> None:
+    command.add_argument("files", nargs="+", metavar="FILE", help="one experiment in each")
+    add = command.add_argument_group("which samples").add_argument
+    add("-u", default="u", metavar="NAME", help="the input's channel (default: u)")
+    add("-y", default="y", metavar="NAME", help="the output's channel (default: y)")
+    add("--dt", type=number, metavar="SECONDS", help="the sample time (default: the files')")
+    add("--period", type=whole, metavar="SAMPLES", help="the length of one period")
+    add(
+        "--start",
+        type=whole,
+        action="append",
+        metavar="SAMPLE",
+        help="the first sample, from 0; repeat it for several experiments in one file",
+    )
+    add("--skip-periods", type=whole, default=0, metavar="N", help="periods to drop at the start")
+    add("--periods", type=whole, metavar="N", help="periods to use after those (default: all)")
+    group = command.add_argument_group("files that can be read in two ways")
+    add, time = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    time("--time", metavar="NAME", help="the time column, or the stated rate, to use")
+    time("--no-time", dest="time", action="store_const", const=False, help="ignore the file's time")
+    add("--time-unit", metavar="UNIT", help="s, ms, us, ns, min or h, if the file states none")
+    add("--header", type=whole, metavar="LINE", help="the line of names, from 1; 0 for none")
+    add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", metavar="NAME", help="the text's encoding, such as cp1251")
+    add("--axis", type=int, metavar="N", help="the axis of a matrix along which time runs")
 
 
 def load_records(

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from qltf_jax import checks
-from qltf_jax.errors import optional
+from qltf_jax.core import checks
+from qltf_jax.core.errors import optional
 
 FORMAT_VERSION = 1
 Columns = Mapping[str, np.ndarray]

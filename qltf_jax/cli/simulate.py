@@ -1,15 +1,23 @@
 """``qltf simulate``."""
 
+from argparse import ArgumentParser
 from typing import Any
 
 import numpy as np
 
 import qltf_jax as qj
+from qltf_jax.cli.flags import add_plot, add_study
 from qltf_jax.cli.report import Report
+from qltf_jax.cli.study.study import Study
 from qltf_jax.cli.tables import readable, spectrum_columns
-from qltf_jax.files.study.study import Study
 
 _ONLY_IN_TIME = ("t", "atol", "max_steps")
+
+
+def add_arguments(command: ArgumentParser) -> None:
+    add_plot(command)
+    add_study(command)
+    command.add_argument("--spectrum", action="store_true", help="give the steady state's lines")
 
 
 def run(args: Any) -> Report:

@@ -1,15 +1,17 @@
 """``qltf sweep``."""
 
+from argparse import ArgumentParser
 from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 
-from qltf_jax.analysis.sweep import sweep
+from qltf_jax.cli.flags import add_order, add_plot, add_study
 from qltf_jax.cli.report import Report
+from qltf_jax.cli.study.study import Study
 from qltf_jax.cli.tables import by_order, readable
-from qltf_jax.files.study.study import Study
-from qltf_jax.files.sweeps import sweep_columns
+from qltf_jax.sweeps.netcdf import sweep_columns
+from qltf_jax.sweeps.sweep import sweep
 
 _FEWEST_FOR_A_MAP = 8  # values on each axis
 
@@ -23,6 +25,13 @@ _REDUCTIONS: dict[str, Any] = {
 
 def _reduce(names: list[str], point: Any) -> dict[str, Any]:
     return {f"{name}_G{x.order}": _REDUCTIONS[name](jnp.abs(x.G)) for name in names for x in point}
+
+
+def add_arguments(command: ArgumentParser) -> None:
+    add_plot(command)
+    add_study(command)
+    add_order(command)
+    command.add_argument("--save", metavar="FILE", help="write netCDF; a stopped run resumes")
 
 
 def run(args: Any) -> Report:

@@ -7,15 +7,23 @@ from typing import Any, Self
 import numpy as np
 from jax.tree_util import Partial
 
-from qltf_jax import checks
-from qltf_jax.frequencies.bands import Comb
+from qltf_jax.core import checks
+from qltf_jax.core.tree import Node, concrete, namespace
 from qltf_jax.inputs.multitone import Multitone
-from qltf_jax.results.bands import longest_time
-from qltf_jax.results.lines import Spectrum
-from qltf_jax.tree import Node, known, namespace
+from qltf_jax.planning.bands import Comb
+from qltf_jax.spectra.spectrum import Spectrum
 
 _NARROWEST = 1e-7  # of the upper edge; below it, float64 cannot place the tones inside the band
 _TONES_FOR_A_WAVEFORM = 2048
+
+
+def longest_time(t: Any) -> float:
+    seen = concrete(checks.numbers("t", t))
+    if seen is None:
+        raise ValueError(
+            "t sets the grid of the Fourier integral: give it from outside jit or vmap"
+        )
+    return float(np.abs(seen).max(initial=0))
 
 
 class BandLimited(Node):
@@ -98,7 +106,7 @@ class BandLimited(Node):
                 f"spectrum must return one value per frequency: given shape {omega.shape}, it "
                 f"returned shape {values.shape}"
             )
-        if (seen := known(values)) is not None and not seen.any():
+        if (seen := concrete(values)) is not None and not seen.any():
             raise ValueError("the spectrum is zero throughout the band")
         return namespace(values).broadcast_to(values + 0j, omega.shape)
 

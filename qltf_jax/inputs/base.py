@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from qltf_jax.tree import Node
+from qltf_jax.core.tree import Node
 
 
 class Periodic(Node):

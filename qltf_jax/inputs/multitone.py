@@ -4,12 +4,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from qltf_jax import checks
-from qltf_jax.errors import warn
-from qltf_jax.frequencies.lattice import TOLERANCE, harmonics
+from qltf_jax.core import checks
+from qltf_jax.core.errors import warn
+from qltf_jax.core.tree import namespace
 from qltf_jax.inputs.base import Periodic
-from qltf_jax.results.lines import Spectrum
-from qltf_jax.tree import namespace
+from qltf_jax.planning.lattice import TOLERANCE, harmonics
+from qltf_jax.spectra.spectrum import Spectrum
 
 _ROUNDED = 3e-7  # what float32, or seven printed digits, leaves of a frequency
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from qltf_jax import checks
+from qltf_jax.core import checks
+from qltf_jax.core.tree import is_traced, namespace
 from qltf_jax.inputs.base import Periodic
-from qltf_jax.tree import is_traced, namespace
 
 
 class Sampled(Periodic):

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qltf_jax import checks
-from qltf_jax.errors import warn
-from qltf_jax.tree import is_traced
+from qltf_jax.core import checks
+from qltf_jax.core.errors import warn
+from qltf_jax.core.tree import is_traced
 
 _LAYOUT = "(experiments, samples) or (experiments, periods, samples)"
 _FEWEST_SAMPLES = 4

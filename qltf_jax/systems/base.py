@@ -6,11 +6,13 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 import numpy as np
 
-from qltf_jax import checks
-from qltf_jax.signals import Signal
-from qltf_jax.systems.equilibrium import Root
-from qltf_jax.systems.expansion import Dynamics, Expansion, OperatingPoint
-from qltf_jax.tree import Node, is_traced, known
+from qltf_jax.core import checks
+from qltf_jax.core.rounding import Rounded
+from qltf_jax.core.tree import Node, concrete, is_traced
+from qltf_jax.expansion.equilibrium import Root
+from qltf_jax.expansion.form import Expansion, OperatingPoint
+from qltf_jax.systems.dynamics import Dynamics
+from qltf_jax.systems.equations import Equations
 
 BIAS = "u0"
 
@@ -29,6 +31,7 @@ class System(Node):
     _has_expansion: ClassVar[bool] = True
     _series_ends: ClassVar[bool] = False  # whether all orders past some order are zero
     _scalar_params: ClassVar[bool] = True
+    _inputs: int = 1  # how many input signals it has
     _params: dict[str, Any]
     dt: float | None
 
@@ -84,7 +87,7 @@ class System(Node):
         """The quadratic form at the equilibrium."""
         raise NotImplementedError
 
-    def _kernel(self, order: int) -> Callable[..., Signal] | None:
+    def _kernel(self, order: int) -> Callable[..., Rounded] | None:
         """The symmetric H_n, if it is known directly: broadcasting, with shape (1, ...)."""
         return None
 
@@ -104,6 +107,14 @@ class System(Node):
         """The system in time, for simulation."""
         raise ValueError(f"a {type(self).__name__} system has no equations in time to simulate")
 
+    def _equations(self) -> Equations:
+        """The system's own equations, for harmonic balance and for the error of a sum."""
+        raise ValueError(f"a {type(self).__name__} system has no equations, only its H_n")
+
+    def _with_unknowns(self) -> "System":
+        """The same system, with outputs that begin as its own and end as its equations' z."""
+        raise NotImplementedError
+
     def _definition(self) -> dict[str, Any]:
         """What defines the system beside its kind, parameters and dt, as JSON data.
 
@@ -113,7 +124,7 @@ class System(Node):
 
     def _arguments(self) -> list[str]:
         """What `repr` shows."""
-        values = known(self._params) or self._params
+        values = concrete(self._params) or self._params
         return [
             f"{name}={float(value):.6g}"
             if isinstance(value, np.ndarray) and value.shape == () and value.dtype.kind == "f"
@@ -123,3 +134,12 @@ class System(Node):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(self._arguments())})"
+
+
+def check_system(system: Any) -> System:
+    if not isinstance(system, System):
+        raise ValueError(
+            "system must be a Duffing, Equation, StateSpace, Kernels or GFRFs, "
+            f"got {type(system).__name__}"
+        )
+    return system

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qltf_jax import checks
+from qltf_jax.core import checks
 
 
 class Section(NamedTuple):

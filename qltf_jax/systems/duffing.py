@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qltf_jax import checks
-from qltf_jax.systems.expansion import Expansion, Factors, Faults, OperatingPoint
-from qltf_jax.systems.scalar import Characteristic, ScalarSystem
-from qltf_jax.tree import known
+from qltf_jax.core import checks
+from qltf_jax.core.tree import concrete
+from qltf_jax.expansion.form import Expansion, Factors, Faults, OperatingPoint
+from qltf_jax.linear.characteristic import Characteristic
+from qltf_jax.systems.scalar import ScalarSystem
 
 
 class Duffing(ScalarSystem):
@@ -41,7 +42,7 @@ class Duffing(ScalarSystem):
         given = {"mass": mass, "damping": damping, "k1": k1, "k2": k2, "k3": k3}
         values = {name: checks.numbers(name, value) for name, value in given.items()}
         for name in ("mass", "k1"):
-            if (seen := known(values[name])) is not None and (seen <= 0).any():
+            if (seen := concrete(values[name])) is not None and (seen <= 0).any():
                 raise ValueError(f"{name} must be positive, got {seen}; use Equation otherwise")
         mass, damping, k1, k2, k3 = values.values()
         return cls(

@@ -5,12 +5,12 @@ from typing import Any, Self
 
 from jax import Array
 
-from qltf_jax import checks
+from qltf_jax.core import checks
+from qltf_jax.core.tree import is_traced
 from qltf_jax.systems.base import BIAS
 from qltf_jax.systems.narx import as_text
 from qltf_jax.systems.scalar import ScalarSystem
 from qltf_jax.systems.text import Parsed, parse
-from qltf_jax.tree import is_traced
 
 
 class Equation(ScalarSystem):

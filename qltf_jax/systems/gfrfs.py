@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qltf_jax.errors import TooLarge
-from qltf_jax.signals import ROUNDING, Signal, power
+from qltf_jax.core.errors import TooLarge
+from qltf_jax.core.rounding import ROUNDING, Rounded, power
 from qltf_jax.systems.base import System
 
 _MOST_PERMUTATIONS = math.factorial(8)
@@ -82,16 +82,16 @@ class GFRFs(System):
 
         return jnp.vectorize(scalar)
 
-    def _kernel(self, order: int) -> Callable[..., Signal]:
+    def _kernel(self, order: int) -> Callable[..., Rounded]:
         given = self._as_given(order)
         count = self._kernel_size(order)
         if count > _MOST_PERMUTATIONS:
             remedy = "Give symmetric functions, and say so with symmetric=True."
             raise TooLarge(f"too many permutations of H_{order}", count, _MOST_PERMUTATIONS, remedy)
 
-        def mean(*omegas: Array) -> Signal:
+        def mean(*omegas: Array) -> Rounded:
             if count == 1:
-                return Signal(given(*omegas)[None], jnp.zeros((1,) * (omegas[0].ndim + 1)))
+                return Rounded(given(*omegas)[None], jnp.zeros((1,) * (omegas[0].ndim + 1)))
             if count <= 6:
                 values = [given(*w) for w in permutations(omegas)]
                 total, size = sum(values), sum(map(power, values))
@@ -104,7 +104,7 @@ class GFRFs(System):
 
                 start = jnp.zeros(stacked.shape[1:], complex), jnp.zeros(stacked.shape[1:])
                 (total, size), _ = lax.scan(add, start, np.array(list(permutations(range(order)))))
-            return Signal(
+            return Rounded(
                 jnp.asarray(total / count)[None], jnp.asarray(ROUNDING * size / count)[None]
             )
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qltf_jax import checks
-from qltf_jax.signals import ROUNDING, Signal, power
+from qltf_jax.core import checks
+from qltf_jax.core.rounding import ROUNDING, Rounded, power
 from qltf_jax.systems.scalar import ScalarSystem
 
 
@@ -51,14 +51,14 @@ class Kernels(ScalarSystem):
             total -= h
         return total
 
-    def _kernel(self, order: int) -> Callable[..., Signal]:
+    def _kernel(self, order: int) -> Callable[..., Rounded]:
         h = jnp.asarray(self._params.get(f"h{order}", np.zeros((1,) * order)))
         if h.size > 1:
             h = jnp.pad(h, [(0, max(h.shape) - length) for length in h.shape])
             swaps = list(permutations(range(order)))
             h = sum((h.transpose(swap) for swap in swaps[1:]), h) / len(swaps)
 
-        def transform(*omegas: Array) -> Signal:
+        def transform(*omegas: Array) -> Rounded:
             """(38)."""
             lags = self.dt * np.arange(len(h))
             first, *others = (jnp.exp(-1j * w[..., None] * lags) for w in omegas)
@@ -66,7 +66,7 @@ class Kernels(ScalarSystem):
             for phase in others:
                 value = (phase[..., None] * value.reshape(*value.shape[:-1], len(h), -1)).sum(-2)
             value = value[None, ..., 0]
-            return Signal(value, jnp.full(value.shape, ROUNDING * len(h) * power(h).sum()))
+            return Rounded(value, jnp.full(value.shape, ROUNDING * len(h) * power(h).sum()))
 
         return transform
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from qltf_jax import checks
+from qltf_jax.core import checks
 
 _SIGNALS = {1: "y", 2: "u"}  # a factor's code is 1000 times its signal, plus its lag; 0 is none
 

@@ -8,77 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qltf_jax.frequencies.lattice import TOLERANCE
-from qltf_jax.signals import Signal, power, scale, times
+from qltf_jax.expansion.equilibrium import Root, find_root
+from qltf_jax.expansion.form import Expansion, Faults, OperatingPoint
+from qltf_jax.expansion.lifting import count_products, lift
+from qltf_jax.linear.base import term_response
+from qltf_jax.linear.characteristic import Characteristic
 from qltf_jax.systems.base import BIAS, System
-from qltf_jax.systems.equilibrium import Root, find_root
-from qltf_jax.systems.expansion import (
-    Dynamics,
-    Expansion,
-    Faults,
-    LinearPart,
-    OperatingPoint,
-    term_response,
-)
-from qltf_jax.systems.lifting import count_products, lift
-
-
-class Characteristic(LinearPart):
-    """``sum of coefficients[i] * (term i of y) = forcing``, for each row of the forcing.
-
-    The states are the terms of y, one block of rows per term.
-    """
-
-    _children = ("coefficients",)
-    coefficients: Array
-    output_terms: tuple[int, ...]
-
-    def __init__(
-        self,
-        coefficients: Any,
-        output_terms: tuple[int, ...],
-        input_terms: tuple[int, ...],
-        dt: float | None,
-    ) -> None:
-        self._set(coefficients=coefficients, output_terms=output_terms)
-        self._set(input_terms=input_terms, dt=dt)
-
-    def solve(self, omega: Array, forcing: Signal) -> tuple[list[Signal], Array]:
-        responses = [term_response(term, omega, self.dt) for term in self.output_terms]
-        terms = [scale(r, c) for r, c in zip(responses, self.coefficients, strict=True)]
-        total, size = sum(terms[1:], terms[0]), sum(map(power, terms))
-        square = total.real**2 + total.imag**2
-        pole = square <= TOLERANCE**2 * size
-        # Where nothing forces a pole, the response is zero whatever stands in for 1 / 0.
-        inverse = scale(total.conj(), 1 / jnp.where(pole, 1, square))
-        inverse = jnp.where(pole, jnp.finfo(float).max ** (1 / 3), inverse)
-        y = times(forcing, inverse)
-        doubt = jnp.where(pole, 0, size * power(inverse))  # the terms of `total` cancel
-        y = Signal(y.value, y.variance + doubt * power(y.value))
-        states = [
-            times(y, r) if t else y for t, r in zip(self.output_terms, responses, strict=True)
-        ]
-        return states, pole & (forcing.variance > 0).any(0)
-
-    def poles(self) -> np.ndarray:
-        terms, values = np.array(self.output_terms), np.asarray(self.coefficients)
-        present = values.reshape(-1, len(terms)).any(0)
-        terms, values = terms[present], values[..., present]
-        places = (
-            terms.max(initial=0) - terms if self.dt is None else terms - terms.min(initial=10**9)
-        )
-        degree = int(places.max(initial=0))
-        if not 0 < degree <= _MOST_POLES:
-            return np.zeros((*values.shape[:-1], 0))
-        polynomial = np.zeros((*values.shape[:-1], degree + 1))
-        polynomial[..., places] = values
-        companion = np.zeros((*values.shape[:-1], degree, degree)) + np.eye(degree, k=-1)
-        leading = polynomial[..., :1]
-        companion[..., 0, :] = -polynomial[..., 1:] / np.where(leading == 0, np.inf, leading)
-        return np.linalg.eigvals(companion)
-
-
-_MOST_POLES = 2000  # beyond this the eigenvalues would take far longer than the analysis
+from qltf_jax.systems.dynamics import Dynamics
+from qltf_jax.systems.equations import Equations
 
 
 class ScalarSystem(System):
@@ -147,6 +84,29 @@ class ScalarSystem(System):
             model._replace(output_picks=(0,)),
             OperatingPoint(rest.value[0], self._state(rest.value), faults, len(to_kinks) > 0),
         )
+
+    def _equations(self) -> Equations:
+        """The unknown is y. The terms are those of `_of_vector`, and then y itself."""
+        level = self._level()
+
+        def filters(omega: Array, z: Array, u: Array) -> Array:
+            signals = ((z[0], self._output_terms), (u[0], self._input_terms), (z[0], (0,)))
+            return jnp.stack(
+                [x * term_response(term, omega, self.dt) for x, terms in signals for term in terms]
+            )
+
+        start = jnp.where(level.found, level.value, 0.0 if self._guess() is None else self._guess())
+        return Equations(
+            1,
+            start * np.append(self._at_level(), 1),
+            filters,
+            lambda terms: self._of_vector(terms[:-1]),
+            lambda terms: terms[-1],
+            Faults({_NO_EQUILIBRIUM: ~level.found}),
+        )
+
+    def _with_unknowns(self) -> System:
+        return self
 
     def _dynamics(self) -> Dynamics:
         """The state is (y, y', ...) below the highest derivative, or (y[k-1], y[k-2], ...)."""

@@ -1,6 +1,7 @@
 """A system given by JAX functions of its state and its input."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
@@ -9,14 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qltf_jax import checks
+from qltf_jax.core import checks
+from qltf_jax.core.tree import concrete, is_traced
+from qltf_jax.expansion.equilibrium import Root, find_root
+from qltf_jax.expansion.form import Expansion, Faults, OperatingPoint
+from qltf_jax.expansion.lifting import count_products, interpret, lift
+from qltf_jax.linear.base import term_response
+from qltf_jax.linear.resolvent import Resolvent
 from qltf_jax.systems import blocks
 from qltf_jax.systems.base import BIAS, System
-from qltf_jax.systems.equilibrium import Root, find_root
-from qltf_jax.systems.expansion import Dynamics, Expansion, Faults, OperatingPoint
-from qltf_jax.systems.lifting import count_products, interpret, lift
-from qltf_jax.systems.resolvent import Resolvent
-from qltf_jax.tree import is_traced, known
+from qltf_jax.systems.dynamics import Dynamics
+from qltf_jax.systems.equations import Equations
 
 Function = Callable[[Array, Array, dict[str, Any]], Any]
 
@@ -106,7 +110,7 @@ class StateSpace(System):
                 "from_blocks(before, static, after)"
             )
         first, second = blocks.sections("before", before), blocks.sections("after", after)
-        dt, bias = blocks.sample_time(dt, before, after), known(checks.numbers(BIAS, u0))
+        dt, bias = blocks.sample_time(dt, before, after), concrete(checks.numbers(BIAS, u0))
         function = static if params else lambda v, _: static(v)
         start = 0.0 if bias is None or bias.ndim else float(bias)
         return cls(*blocks.connect(first, function, second, start, dt), params, u0, dt)
@@ -193,6 +197,28 @@ class StateSpace(System):
     def _product_count(self) -> int:
         return _per_product.eval_shape(self).size
 
+    def _equations(self) -> Equations:
+        """The unknowns are the states. The terms are x, then x' or the next x, then u."""
+        n, root = self._fixed_guess.size, self._equilibrium()
+        guess = self._fixed_guess if self._traced_guess is None else self._traced_guess
+        x = jnp.where(root.found, root.value, guess.ravel())
+
+        def filters(omega: Array, z: Array, u: Array) -> Array:
+            s = term_response(1, omega if self.dt is None else -omega, self.dt)
+            return jnp.concatenate([z, s[None] * z, u])
+
+        return Equations(
+            n,
+            jnp.concatenate([x, jnp.zeros(n) if self.dt is None else x, jnp.zeros(1)]),
+            filters,
+            lambda terms: terms[n : 2 * n] - self._rates(terms[:n], terms[-1]),
+            lambda terms: self._call("h", terms[:n], terms[-1]),
+            Faults({_NO_EQUILIBRIUM: ~root.found}),
+        )
+
+    def _with_unknowns(self) -> System:
+        return self._replace(_h=_WithStates(self._h))
+
     def _dynamics(self) -> Dynamics:
         return Dynamics(
             lambda x, u: self._rates(x, u[0]), lambda x, u: self._call("h", x, u[0]), (0,)
@@ -204,6 +230,16 @@ class StateSpace(System):
 
     def _arguments(self) -> list[str]:
         return [f"states={self._fixed_guess.size}", *super()._arguments()]
+
+
+@dataclass(frozen=True)
+class _WithStates:
+    """h followed by the states. It compares by value, so its compiled code is found again."""
+
+    h: Function
+
+    def __call__(self, x: Array, u: Array, params: dict[str, Any]) -> Any:
+        return self.h(x, u, params), x
 
 
 @jax.jit

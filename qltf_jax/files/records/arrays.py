@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qltf_jax.errors import optional
+from qltf_jax.core.errors import optional
 from qltf_jax.files.records.contents import Channel, Contents, Options, Step, check_size, parsing
 from qltf_jax.files.records.labels import plain, stated_step
 

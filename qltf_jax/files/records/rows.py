@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qltf_jax.errors import optional
+from qltf_jax.core.errors import optional
 from qltf_jax.files.records.cells import SPACES, Notation, is_no_value
 from qltf_jax.files.records.layout import COMMENT
 from qltf_jax.files.records.source import Source

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qltf_jax.errors import warn
+from qltf_jax.core.errors import warn
 from qltf_jax.files.records.cells import (
     SPACES,
     Notation,

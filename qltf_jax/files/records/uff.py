@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qltf_jax.errors import optional
+from qltf_jax.core.errors import optional
 from qltf_jax.files.records.contents import Channel, Contents, Options, Step, parsing
 from qltf_jax.files.records.labels import plain, seconds_in
 from qltf_jax.files.records.uniform import uniform_step

@@ -9,7 +9,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from qltf_jax.errors import warn
+from qltf_jax.core.errors import warn
 
 _JITTER = 0.01
 _REMEDY = "cut the file there or resample it, or pass time=False to read the samples without a dt"

@@ -1,1 +1,0 @@
-"""Check arguments, choose a method, run the engine and wrap the result."""

@@ -1,1 +1,0 @@
-"""The parts of `sweep`: its points, its compiled kernels, and the loop over chunks."""

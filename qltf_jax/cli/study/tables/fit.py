@@ -1,0 +1,12 @@
+"""The table [fit]."""
+
+from qltf_jax.cli.study import values
+from qltf_jax.cli.study.tables.simulation import MOTION
+from qltf_jax.cli.study.values import Keys, flag, listed, named, text, whole
+
+KEYS: Keys = {
+    "wrt": listed(text),
+    "order": whole,
+    "bounds": named(values.bounds),
+    "offset": flag,
+} | {"periodic": flag, **MOTION, "skip": whole, "max_steps": whole}

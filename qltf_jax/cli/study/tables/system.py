@@ -1,0 +1,47 @@
+"""The table [system]."""
+
+from pathlib import Path
+from typing import Any
+
+import qltf_jax as qj
+from qltf_jax.cli.study.units import require
+from qltf_jax.cli.study.values import Keys, array, named, number, text
+
+NORMALISED = ("omega_n", "natural_hz", "zeta", "eps2", "eps3", "gain")
+PHYSICAL = ("mass", "damping", "k1", "k2", "k3")
+KINDS: dict[str, Keys] = {
+    "duffing": dict.fromkeys(NORMALISED + PHYSICAL, number),
+    "equation": {"equation": text, "params": named(number), "output": text, "input": text}
+    | dict.fromkeys(("dt", "u0", "y0"), number),
+    "kernels": {"dt": number} | {f"h{n}": array for n in range(1, 10)},
+}
+
+
+def build(kind: str, table: dict[str, Any], folder: Path) -> qj.System:
+    return {"duffing": _duffing, "equation": _equation, "kernels": _kernels}[kind](table)
+
+
+def _duffing(table: dict[str, Any]) -> Any:
+    if table.keys().isdisjoint(PHYSICAL):
+        require(table, "omega_n", "zeta", "eps2", "eps3")
+        return qj.Duffing(**table)
+    if mixed := [key for key in table if key in NORMALISED]:
+        raise ValueError(
+            f"{mixed[0]} and {next(key for key in table if key in PHYSICAL)} belong to different "
+            f"forms; give either omega_n, zeta, eps2, eps3 or {', '.join(PHYSICAL)}"
+        )
+    require(table, *PHYSICAL)
+    return qj.Duffing.from_physical(**table)
+
+
+def _equation(table: dict[str, Any]) -> Any:
+    require(table, "equation")
+    return qj.Equation(table.pop("equation"), **table)
+
+
+def _kernels(table: dict[str, Any]) -> Any:
+    require(table, "dt")
+    dt = table.pop("dt")
+    if not table:
+        raise ValueError("the kernels h1, h2, ... are missing")
+    return qj.Kernels([table.get(f"h{n}") for n in range(1, int(max(table)[1:]) + 1)], dt)

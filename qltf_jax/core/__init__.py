@@ -1,0 +1,1 @@
+"""Errors, checks, the pytree base, rounding, compiling and plotting helpers."""

@@ -1,0 +1,1 @@
+"""From any smooth function to the quadratic form that the recursion takes."""

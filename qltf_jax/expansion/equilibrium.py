@@ -1,0 +1,121 @@
+"""A damped Newton iteration whose root can be differentiated.
+
+It is written out because equilibria need two things that general solvers lack: a singular
+Jacobian at the root is normal (any integrator has one), and a root's uncertainty is needed to
+tell whether it lies on a kink. Each unknown is judged against its own round-off, whatever its unit.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qltf_jax.expansion.interpreter import NoRule
+from qltf_jax.expansion.lifting import ROUND_OFF, Function, interpret
+
+_MOST_STEPS = 400
+_SHARP = 1e-6  # a root is uncertain by more than this, relatively, only if it is not isolated
+
+
+class Root(NamedTuple):
+    value: Array
+    uncertainty: Array  # of each component
+    found: Array
+
+
+class _Point(NamedTuple):
+    """What Newton's method knows at x."""
+
+    x: Array
+    residual: Array
+    inverse: Array  # of the Jacobian
+    noise: Array  # the part of a step that round-off can explain
+    solved: Array
+
+    def excess(self, residual: Array) -> Array:
+        """The size of the step for a residual. Being in x, it ignores the equations' units."""
+        return jnp.maximum(jnp.abs(self.inverse @ residual) - self.noise, 0).max()
+
+
+def _solver(jacobian: Array, zero_pivot: float) -> Callable[..., Array]:
+    """Solves with the Jacobian or its transpose, with a stand-in for pivots that are zero."""
+    if len(jacobian) == 1:
+        pivot = jnp.where(jacobian[0] == 0, zero_pivot, jacobian[0])
+        return lambda b, trans=0: b / pivot
+    from jax.scipy.linalg import lu_factor, lu_solve
+
+    lu, pivots = lu_factor(jacobian)
+    lu += jnp.diag(jnp.where(jnp.diag(lu) == 0, zero_pivot, 0))
+    return lambda b, trans=0: lu_solve((lu, pivots), b, trans)
+
+
+def _inspect(f: Function, rounding: Function, x: Array) -> _Point:
+    jacobian, residual = jax.jacfwd(lambda x: (f(x),) * 2, has_aux=True)(x)
+    # An unknown that the equations leave free stays where it is.
+    inverse = _solver(jacobian, jnp.inf)(jnp.eye(len(x)))
+    error = rounding(x) + ROUND_OFF * jnp.abs(jacobian) @ jnp.abs(x)
+    noise = jnp.nan_to_num(jnp.abs(inverse) @ error, posinf=0)
+    small = jnp.abs(residual) <= error + jnp.abs(jacobian) @ noise
+    small &= jnp.isfinite(residual) & (jnp.abs(inverse @ residual) <= noise)
+    return _Point(x, residual, inverse, noise, small.all() | (residual == 0).all())
+
+
+def _newton(rounding: Function, f: Function, guess: Array) -> tuple[Array, tuple[Array, Array]]:
+    """The root, its uncertainty, and 1 if it was found."""
+
+    def iterate(state: Any) -> Any:
+        at, damping, floor, count = state
+        step = -at.inverse @ at.residual
+        trial = at.x + damping * step
+        # Try zero for what shrinks into round-off: a multiple root would never get there.
+        vanishes = (jnp.abs(trial) < jnp.abs(at.x)) & (jnp.abs(trial) <= at.noise + floor)
+        trial, floor = jnp.where(vanishes, 0, trial), jnp.where(vanishes, 0, floor)
+        # A flat or undefined point gives no direction: move off it.
+        stuck = ~jnp.isfinite(step).all() | (step == 0).all() | (damping < ROUND_OFF**4)
+        new = _inspect(f, rounding, jnp.where(stuck, at.x + 0.5 * (count > 0), trial))
+        better = at.excess(new.residual) <= (1 - damping / 4) * at.excess(at.residual)
+        at = jax.tree.map(partial(jnp.where, better | stuck), new, at)
+        damping = jnp.where(stuck, 1, jnp.where(better, jnp.minimum(4 * damping, 1), damping / 4))
+        return at, damping, floor, count + 1
+
+    zero = jnp.zeros_like(guess)
+    start = _Point(guess, zero, jnp.diag(zero), zero, jnp.array(False))
+    at, _, _, count = lax.while_loop(
+        lambda state: ~state[0].solved & (state[3] < _MOST_STEPS),
+        iterate,
+        (start, jnp.ones(()), ROUND_OFF * jnp.abs(guess), 0),
+    )
+    sharp = at.noise.max() <= _SHARP * jnp.maximum(jnp.abs(at.x).max(), 1)
+    # A root that is zero but for round-off is zero: kinks and poles there must be seen.
+    last = jnp.where(jnp.abs(at.x) <= at.noise, 0, at.x - jnp.nan_to_num(at.inverse @ at.residual))
+    # A guess that is one of a family of roots stands as it is.
+    noise = jnp.where(sharp, 2 * at.noise, ROUND_OFF * jnp.abs(at.x))
+    found = at.solved & (sharp | (count == 1))
+    return jnp.where(sharp & found, last, at.x), (noise, found.astype(float))
+
+
+def _tangent_solve(linear: Function, b: Array) -> Array:
+    jacobian = jax.jacfwd(linear)(jnp.zeros(b.shape))
+    tiny = jnp.finfo(float).tiny ** (1 / 3)  # so that 0 / 0 gives 0
+    solve = _solver(lax.stop_gradient(jacobian), tiny)
+    return lax.custom_linear_solve(
+        partial(jnp.matmul, jacobian), b, lambda _, r: solve(r), lambda _, r: solve(r, 1)
+    )
+
+
+def find_root(function: Function, guess: Any) -> Root:
+    """A root near the (unknowns,) `guess`, differentiable in what `function` closes over."""
+    guess = lax.stop_gradient(jnp.asarray(guess, float))
+
+    def search(f: Function, rounding: Function) -> Any:
+        return lax.custom_root(f, guess, partial(_newton, rounding), _tangent_solve, has_aux=True)
+
+    try:
+        x, verdict = search(*interpret(function, guess))
+    except NoRule:  # a model without a series can still be simulated from its equilibrium
+        x, verdict = search(function, jnp.zeros_like)
+    noise, found = lax.stop_gradient(verdict)
+    return Root(x, noise, found > 0)

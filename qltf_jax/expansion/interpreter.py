@@ -1,0 +1,299 @@
+"""Runs a JAX function on a `Tape`. An operation without a rule is refused, never skipped.
+
+Only values count, as in a simulation: `stop_gradient` and custom derivatives change nothing.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import core
+
+from qltf_jax.core.tree import is_traced
+from qltf_jax.expansion.rules import JUMPS, KINKS, SMOOTH, WHOLE_CALLS, Value, off_truncation
+from qltf_jax.expansion.tape import FUNCTIONS, Tape
+
+_LINEAR = frozenset(
+    """add add_any sub neg reshape squeeze expand_dims broadcast_in_dim transpose rev slice
+    dynamic_slice dynamic_update_slice gather scatter-add scatter-sub concatenate stack unstack
+    split pad tile reduce_sum reduce_window_sum cumsum copy select_n device_put name
+    optimization_barrier""".split()  # noqa: SIM905
+)
+_INLINED = frozenset(
+    "jit closed_call call checkpoint remat2 custom_jvp_call custom_vjp_call".split()  # noqa: SIM905
+)
+_COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
+# Done at once on constants, so that exponents and indices are known.
+_FOLDED: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": lambda a, b, **_: a * b,
+    "neg": np.negative,
+    "lt": np.less,
+    "select_n": lambda which, *cases: np.choose(which.astype(int), cases),
+    "convert_element_type": lambda a, **_: a,
+    "broadcast_in_dim": lambda a, shape, broadcast_dimensions, **_: np.broadcast_to(
+        np.expand_dims(a, [i for i in range(len(shape)) if i not in broadcast_dimensions]), shape
+    ),
+    "iota": lambda shape, dimension, **_: np.indices(shape)[dimension],
+}
+
+
+class NoRule(ValueError):
+    """The function uses an operation that cannot be put into quadratic form."""
+
+
+def run(tape: Tape, jaxpr: Any, arguments: Sequence[Value]) -> list[Value]:
+    """Evaluate a jaxpr, open or closed."""
+    results = _run(tape, jaxpr, arguments, None)
+    if refused := next((x.refused for x in results if x.refused), None):
+        raise NoRule(
+            f"the model applies {refused} to the state or the input, and no Taylor series is "
+            "known for that here; write the term with arithmetic and elementary functions"
+        )
+    return results
+
+
+def _run(
+    tape: Tape, jaxpr: Any, arguments: Sequence[Value], wanted: Sequence[bool] | None
+) -> list[Value]:
+    """Skips what the `wanted` results do not need, such as a potential beside its gradient."""
+    constants, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
+    values = dict(zip(jaxpr.constvars, map(Value, constants), strict=True))
+    values.update(zip(jaxpr.invars, arguments, strict=True))
+
+    def read(variable: Any) -> Value:
+        if isinstance(variable, core.Literal):
+            return Value(np.asarray(variable.val, _dtype(variable)))
+        return values.get(variable, Value(None))
+
+    live = {id(x) for i, x in enumerate(jaxpr.outvars) if wanted is None or wanted[i]}
+    for equation in reversed(jaxpr.eqns):
+        if any(id(x) in live for x in equation.outvars):
+            live.update(map(id, equation.invars))
+    for equation in jaxpr.eqns:
+        if any(needed := [id(x) in live for x in equation.outvars]):
+            results = _equation(tape, equation, list(map(read, equation.invars)), needed)
+            values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _bind(equation: Any, inputs: Sequence[Value], varies: bool) -> list[Value]:
+    """The operation as it stands."""
+    params = equation.primitive.get_bind_params(equation.params)
+    result = equation.primitive.bind(*(x.array for x in inputs), **params)
+    return [Value(r, varies) for r in (result if equation.primitive.multiple_results else [result])]
+
+
+def _refuse(equation: Any, what: str) -> list[Value]:
+    """This is an error only if it reaches a result: a linear solve ignores its factorisation."""
+    return [Value(None, True, what)] * len(equation.outvars)
+
+
+def _equation(tape: Tape, equation: Any, inputs: list[Value], needed: list[bool]) -> list[Value]:
+    name, arrays = equation.primitive.name, [x.array for x in inputs]
+    varies = any(x.varies for x in inputs)
+    if varies and name in _INLINED:
+        return _whole_call(tape, equation, inputs) or _run(tape, _body(equation), inputs, needed)
+    if varies and name == "custom_linear_solve":
+        return _linear_solve(tape, equation, inputs)
+    if refused := next((x.refused for x in inputs if x.refused), None):
+        return _refuse(equation, refused)
+    if not varies and name in _FOLDED and not is_traced(arrays) and _is_plain(equation):
+        with np.errstate(all="ignore"):
+            folded = _FOLDED[name](*map(np.asarray, arrays), **equation.params)
+        return [Value(np.asarray(folded, _dtype(equation.outvars[0])))]
+    _check_indices(equation, arrays)
+    results = _varying(tape, equation, inputs) if varies else _bind(equation, inputs, False)
+    if name in ("add", "add_any", "sub", "reduce_sum"):
+
+        def size() -> Any:
+            return sum(jnp.abs(x).sum(equation.params.get("axes", ())) for x in arrays)
+
+        return [Value(tape.blur(results[0].array, size), varies)]
+    return results
+
+
+def _dtype(variable: Any) -> Any:
+    return variable.aval.dtype
+
+
+def _is_plain(equation: Any) -> bool:
+    """Whether NumPy has the type of the result, which a random key's is not."""
+    return isinstance(_dtype(equation.outvars[0]), np.dtype)
+
+
+def _varying(tape: Tape, equation: Any, inputs: list[Value]) -> list[Value]:
+    name, params, arrays = equation.primitive.name, equation.params, [x.array for x in inputs]
+    if name in _COMPARISONS:
+        if arrays[0] is not arrays[1]:  # x != x is the test for NaN
+            tape.limit("a comparison (where, if or clip)", "kink", arrays[0] - arrays[1])
+        return _bind(equation, inputs, False)
+    if name in KINKS or name in JUMPS:
+        tape.limit(_SPOKEN.get(name, name), "kink", (KINKS | JUMPS)[name](*arrays, **params))
+        return _bind(equation, inputs, name in KINKS)
+    if name == "is_finite":
+        return _bind(equation, inputs, False)
+    if name == "stop_gradient":
+        return inputs
+    if name in _LINEAR or _is_linear(equation, inputs):
+        return _bind(equation, inputs, True)
+    if name in FUNCTIONS:
+        return [Value(tape.apply(name, arrays[0]), True)]
+    if name in SMOOTH:
+        return [Value(SMOOTH[name](tape, *inputs, **params), True)]
+    if name in _COMPOUND:
+        return _COMPOUND[name](tape, equation, inputs)
+    return _refuse(equation, repr(str(params.get("_prim", _SPOKEN.get(name, name)))))
+
+
+_SPOKEN = {
+    "max": "max (maximum, relu or clip)",
+    "min": "min (minimum or clip)",
+    "reduce_max": "max (over an array, as in softmax)",
+    "reduce_min": "min (over an array)",
+    "rem": "a remainder",
+    "while": "while_loop, or fori_loop with bounds that are not fixed",
+}
+
+
+def _is_linear(equation: Any, inputs: list[Value]) -> bool:
+    name = equation.primitive.name
+    if name in ("mul", "dot_general", "conv_general_dilated"):
+        return not (inputs[0].varies and inputs[1].varies)
+    if name == "scatter":
+        return equation.params["update_jaxpr"] is None
+    if name == "triangular_solve":
+        return not inputs[0].varies
+    return name == "div" and not inputs[1].varies
+
+
+def _check_indices(equation: Any, arrays: list[Any]) -> None:
+    """JAX quietly clamps or drops an index that is out of range; in a model it is a mistake."""
+    name, params = equation.primitive.name, equation.params
+    if name == "dynamic_slice":
+        found = list(zip(arrays[1:], arrays[0].shape, strict=True))
+    elif name.startswith(("gather", "scatter")) and not is_traced(arrays[1]):
+        if name == "gather" and params["mode"] != lax.GatherScatterMode.PROMISE_IN_BOUNDS:
+            return  # clipping or filling was asked for
+        numbers = params["dimension_numbers"]
+        axes = numbers.start_index_map if name == "gather" else numbers.scatter_dims_to_operand_dims
+        found = [(np.asarray(arrays[1])[..., i], arrays[0].shape[a]) for i, a in enumerate(axes)]
+    else:
+        return
+    for index, length in found:
+        known = np.ravel([] if is_traced(index) else np.asarray(index))
+        if length and len(wrong := known[(known < 0) | (known >= length)]):
+            raise ValueError(
+                f"the model uses index {wrong[0] - length * (wrong[0] < 0)} of an array of length "
+                f"{length}; indices count from 0, and x0 sets the number of states"
+            )
+
+
+def _body(equation: Any) -> Any:
+    return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+
+
+def _name(equation: Any) -> str:
+    return equation.params.get("name") or _open(_body(equation)).debug_info.func_name
+
+
+def _open(jaxpr: Any) -> Any:
+    return getattr(jaxpr, "jaxpr", jaxpr)
+
+
+def _calls(jaxpr: Any) -> Iterator[Any]:
+    for equation in _open(jaxpr).eqns:
+        if equation.primitive.name in _INLINED:
+            yield equation
+            yield from _calls(_body(equation))
+
+
+def _whole_call(tape: Tape, equation: Any, inputs: list[Value]) -> list[Value] | None:
+    """The rule for one of JAX's own functions. The name is no proof, so the code is compared."""
+    if _name(equation) not in WHOLE_CALLS or any(x.refused for x in inputs):
+        return None
+    function, rule = WHOLE_CALLS[_name(equation)]
+    try:
+        genuine = jax.make_jaxpr(function)(*(x.aval for x in equation.invars))
+    except (TypeError, ValueError):
+        return None
+    if len(inputs) + 1 != rule.__code__.co_argcount or not any(
+        str(_body(call)) == str(_body(equation)) for call in _calls(genuine)
+    ):
+        return None
+    result = rule(tape, *inputs)
+    return None if result is None else [Value(result, True)]
+
+
+def _convert(tape: Tape, equation: Any, inputs: list[Value]) -> list[Value]:
+    array, dtype = inputs[0].array, equation.params["new_dtype"]
+    if dtype == array.dtype:
+        return _bind(equation, inputs, True)
+    if dtype.kind not in "iub":
+        return _refuse(equation, f"a cast to {dtype}")
+    tape.limit(f"a cast to {dtype}", "kink", array if dtype.kind == "b" else off_truncation(array))
+    return _bind(equation, inputs, False)
+
+
+def _linear_solve(tape: Tape, equation: Any, inputs: list[Value]) -> list[Value]:
+    """From M w = b, where the products in M w take their q before w is known."""
+    counts, matvec = equation.params["const_lengths"], equation.params["jaxprs"].matvec
+    operands, sides = inputs[: counts.matvec], inputs[sum(counts) :]
+    if refused := next((x.refused for x in (*operands, *sides) if x.refused), None):
+        return _refuse(equation, refused)
+    if len(sides) > 1 or len(equation.outvars) > 1:
+        return _refuse(equation, "a linear solve for several arrays")
+    b = sides[0].array
+
+    def times(tape: Tape, w: Array) -> Array:
+        return run(tape, matvec, [*operands, Value(w.reshape(b.shape), True)])[0].array.ravel()
+
+    offset, linear = jax.linearize(lambda w: times(tape.draft(), w), jnp.zeros(b.size))
+    matrix = jax.vmap(linear, out_axes=1)(jnp.eye(b.size))
+    if any(x.varies for x in operands):
+        # The inverse's entries grow as 1 / (the distance from a singular matrix).
+        tape.limit("a linear solve or inverse", "pole", 1 / jnp.abs(jnp.linalg.inv(matrix)).sum())
+    w = jnp.linalg.solve(matrix, b.ravel() - offset)
+    times(tape, w)
+    return [Value(w.reshape(b.shape), True)]
+
+
+def _scan(tape: Tape, equation: Any, inputs: list[Value]) -> list[Value]:
+    """Unrolled, since each step has products of its own."""
+    params = equation.params
+    if "ft_in" in params:
+        fixed, carried, _ = map(len, params["ft_in"].unpack())
+    else:  # older versions of JAX
+        fixed, carried = params["num_consts"], params["num_carry"]
+    carry, outputs = inputs[fixed : fixed + carried], {}
+    for step in range(params["length"])[:: -1 if params["reverse"] else 1]:
+        item = [Value(x.array[step], x.varies) for x in inputs[fixed + carried :]]
+        results = run(tape, params["jaxpr"], [*inputs[:fixed], *carry, *item])
+        carry, outputs[step] = results[:carried], results[carried:]
+    if not outputs:
+        return carry + _bind(equation, inputs, False)[carried:]
+    columns = zip(*(outputs[step] for step in sorted(outputs)), strict=True)
+    return carry + [
+        Value(jnp.stack([x.array for x in c]), any(x.varies for x in c)) for c in columns
+    ]
+
+
+def _cond(tape: Tape, equation: Any, inputs: list[Value]) -> list[Value]:
+    branches = [run(tape, branch, inputs[1:]) for branch in equation.params["branches"]]
+    return [
+        Value(
+            lax.select_n(inputs[0].array, *(x.array for x in cases)), any(x.varies for x in cases)
+        )
+        for cases in zip(*branches, strict=True)
+    ]
+
+
+_COMPOUND: dict[str, Callable[[Tape, Any, list[Value]], list[Value]]] = {
+    "convert_element_type": _convert,
+    "scan": _scan,
+    "cond": _cond,
+}

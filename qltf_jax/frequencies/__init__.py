@@ -1,1 +1,0 @@
-"""Which lines and bands exist. NumPy alone."""

@@ -1,0 +1,1 @@
+"""A system's linear part: its response on lines, and its stability."""

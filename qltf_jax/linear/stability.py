@@ -1,0 +1,27 @@
+"""Whether a linear part is stable. Values are concrete, on the host."""
+
+import numpy as np
+
+from qltf_jax.core.errors import warn
+from qltf_jax.linear.base import LinearPart
+
+
+def growing_poles(linear: LinearPart) -> tuple[np.ndarray, np.ndarray]:
+    """The poles, and which of them grow by more than round-off can explain."""
+    poles = linear.poles()
+    if linear.dt is not None:
+        return poles, np.abs(poles) > 1 + 1e-7
+    size = np.abs(poles)
+    return poles, poles.real > 1e-7 * size + 1e-13 * size.max(-1, keepdims=True, initial=0)
+
+
+def warn_if_unstable(linear: LinearPart | None) -> None:
+    if linear is None:
+        return
+    poles, grows = growing_poles(linear)
+    if grows.any():
+        warn(
+            "the linear part is unstable at the operating point (it has a pole at "
+            f"{'s' if linear.dt is None else 'z'} = {poles[grows][0]:.4g}), so the system has no "
+            "steady state there and no Volterra series; the numbers are formal"
+        )

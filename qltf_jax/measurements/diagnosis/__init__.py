@@ -1,0 +1,1 @@
+"""New records against a healthy baseline."""

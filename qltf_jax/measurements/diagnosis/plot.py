@@ -1,0 +1,76 @@
+"""A diagnosis: each QLTF before and after, and each line's change in standard errors."""
+
+from typing import Any
+
+import numpy as np
+
+from qltf_jax.core.errors import optional
+from qltf_jax.core.plotting import frequency_axis
+from qltf_jax.files.records.labels import plain
+from qltf_jax.measurements.diagnosis.result import Diagnosis, LineChanges
+
+_FEW = 40
+_MOST_COLUMNS = 5
+_LOGARITHMIC = 30  # the ratio of magnitudes from which a linear axis hides the small ones
+
+
+def _draw_scores(panel: Any, x: np.ndarray, score: np.ndarray, moved: np.ndarray) -> None:
+    style = {"markersize": 6 if len(x) <= _FEW else 2.5, "rasterized": len(x) > 5000}
+    panel.plot(x[~moved], score[~moved], "o", color="0.55", label="no change found", **style)
+    panel.plot(x[moved], score[moved], "D", color="crimson", label="moved", **style)
+    panel.axhline(1, color="0.3", linestyle=":", linewidth=1)
+    panel.set_yscale("symlog", linthresh=1, linscale=0.4)
+    panel.set_ylabel("change / standard error")
+
+
+def _draw_sizes(panel: Any, x: np.ndarray, n: int, lines: LineChanges) -> None:
+    size = 9 if len(x) <= _FEW else 4
+    style = {"rasterized": len(x) > 5000}
+    panel.plot(x, abs(lines.healthy), "o", mfc="none", ms=size, mew=0.8, label="baseline", **style)
+    panel.plot(x, abs(lines.G), "o", ms=size / 2, label="now", **style)
+    panel.set_ylabel(f"$|G_{{{n}}}|$")
+    known = abs(lines.healthy[abs(lines.healthy) > 0])
+    if known.size and known.max() > _LOGARITHMIC * known.min():
+        panel.set_yscale("log")
+    else:
+        panel.set_ylim(0, 1.05 * panel.get_ylim()[1])
+
+
+def _title(diagnosis: Diagnosis) -> str:
+    if (name := diagnosis.parameter) is None:
+        return diagnosis._verdict()
+    cause = diagnosis.causes[name]
+    return f"{diagnosis._verdict()}. {plain(name)}: {cause.healthy:.4g} to {cause.value:.4g}"
+
+
+def plot_diagnosis(diagnosis: Diagnosis, *, hz: bool = False) -> Any:
+    """One column for each order that could be tested, above the change in all orders together."""
+    unit, label = frequency_axis(hz)
+    tested = {n: lines for n, lines in diagnosis.lines.items() if len(lines.omega)}
+    rows = -(-len(tested) // _MOST_COLUMNS)
+    count = -(-len(tested) // rows) if rows else 1
+    figure = optional("matplotlib.pyplot", "plot").figure(
+        figsize=(max(7, 1.5 + 2.9 * count), 2.8 + 4.4 * rows), layout="constrained"
+    )
+    grid = figure.add_gridspec(2 * rows + 1, count)
+    whole = figure.add_subplot(grid[-1, :])
+    _draw_scores(whole, unit * diagnosis.omega, diagnosis.score, diagnosis.moved)
+    whole.set(title="All orders together", xlabel=label)
+    highest = np.concatenate([diagnosis.score, *(lines.score for lines in tested.values())]).max()
+    whole.set_ylim(0, max(10, 2 * highest))
+    whole.legend(fontsize="small", loc="upper left", bbox_to_anchor=(0, -0.12), ncols=2)
+    for position, (n, lines) in enumerate(tested.items()):
+        row, column = divmod(position, count)
+        sizes = figure.add_subplot(grid[2 * row, column])
+        scores = figure.add_subplot(grid[2 * row + 1, column], sharex=sizes, sharey=whole)
+        _draw_sizes(sizes, unit * lines.omega, n, lines)
+        _draw_scores(scores, unit * lines.omega, lines.score, lines.moved)
+        sizes.set_title(f"Order {n}: {'moved' if n in diagnosis.orders else 'no change found'}")
+        sizes.tick_params(labelbottom=False)
+        scores.set_xlabel(label)
+        if not position:
+            sizes.legend(fontsize="small")
+    for panel in figure.axes:
+        panel.grid(alpha=0.3)
+    figure.suptitle(_title(diagnosis), parse_math=False)
+    return figure

@@ -1,0 +1,1 @@
+"""QLTFs from measurements alone, and the design of that experiment."""

@@ -1,0 +1,1 @@
+"""A system's parameters from measurements."""

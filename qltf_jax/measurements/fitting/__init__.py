@@ -1,1 +1,0 @@
-"""The parts of `fit`: what is compared, the unknowns, the solver and the verdicts."""

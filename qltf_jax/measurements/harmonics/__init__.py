@@ -1,0 +1,1 @@
+"""Harmonics from one recording of a tone or a swept sine."""

@@ -1,0 +1,1 @@
+"""Which lines exist and which of them meet, and what work costs."""

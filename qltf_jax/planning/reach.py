@@ -1,0 +1,81 @@
+"""The keys that each order reaches: Proposition 6.3, without its (2K)^n vector."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from qltf_jax.core.errors import TooLarge
+from qltf_jax.planning import intervals
+from qltf_jax.planning.lattice import TOLERANCE, cluster
+
+MOST_LINES = 3e7
+_MOST_SUMS = 2e7
+REMEDY = "Lower the order, use fewer tones, or put the tones on a common grid."
+
+
+def signed(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sorted keys >= 0 with their negatives added, and each one's code.
+
+    A code is twice the position in `keys`, plus one where the value there is to be conjugated.
+    """
+    position = np.arange(len(keys))
+    negative = position[keys > 0][::-1]
+    return np.r_[-keys[negative], keys], np.r_[2 * negative + 1, 2 * position]
+
+
+def _refuse_above(limit: float, size: float, what: str, order: int) -> None:
+    if size > limit:
+        raise TooLarge(f"too many {what} at order {order}", size, limit, REMEDY)
+
+
+def _add_integers(first: np.ndarray, second: np.ndarray, order: int) -> np.ndarray:
+    """The sumset of two symmetric sets of integers, all as runs."""
+    low, span = first[0, 0] + second[0, 0], 2 * (first[-1, 1] + second[-1, 1]) + 1
+    count = len(first) * len(second)
+    if count <= 2 * span or span > MOST_LINES:
+        _refuse_above(_MOST_SUMS, count, "sums of tones", order)
+        return intervals.add(first, second, gap=1)
+    size = 1 << int(span).bit_length()
+    product = np.ones(size // 2 + 1, complex)
+    for part in (first, second):
+        present = np.zeros(size)
+        present[intervals.ranges(part[:, 0], part[:, 1] + 1)[1] - part[0, 0]] = 1
+        product *= np.fft.rfft(present)
+    return intervals.runs(np.flatnonzero(np.fft.irfft(product, size) > 0.5) + low)
+
+
+def _integer_keys(tones: np.ndarray, order: int) -> Iterator[np.ndarray]:
+    step = reached = intervals.runs(signed(tones)[0])
+    total = len(tones)
+    for n in range(2, order + 1):
+        reached = _add_integers(reached, step, n)
+        start, stop = np.maximum(reached[:, 0], 0), reached[:, 1] + 1
+        count = int(np.maximum(stop - start, 0).sum())
+        total += count
+        _refuse_above(MOST_LINES, total + (order - n) * count, "lines", order)
+        yield intervals.ranges(start, stop)[1]
+
+
+def _real_keys(tones: np.ndarray, order: int) -> Iterator[np.ndarray]:
+    # Extended precision keeps a small difference of large tones accurate.
+    step, reached = signed(tones)[0].astype(np.longdouble), tones.astype(np.longdouble)
+
+    def advance(keys: np.ndarray, n: int) -> np.ndarray:
+        sums, slack = np.abs(keys[:, None] + step).ravel(), n * TOLERANCE * tones[-1]
+        sums[sums <= slack] = 0
+        return sums[cluster(sums.astype(float), slack)[0]]
+
+    for n in range(2, order + 1):
+        _refuse_above(_MOST_SUMS, len(reached) * len(step), "sums of tones", n)
+        if n < order and len(reached) * len(step) > 10**6:
+            # A part of this order can already show that the next one will not fit.
+            part = advance(reached[: 10**6 // len(step)], n)
+            _refuse_above(_MOST_SUMS, len(part) * len(step), "sums of tones", n + 1)
+        reached = advance(reached, n)
+        yield reached.astype(float)
+
+
+def reach(tones: np.ndarray, order: int) -> list[np.ndarray]:
+    """For orders 1..`order`, the sorted keys >= 0 of all sums of that many signed `tones`."""
+    higher = _integer_keys if tones.dtype.kind == "i" else _real_keys
+    return [tones, *higher(tones, order)]

@@ -1,1 +1,0 @@
-"""Draw results with Matplotlib. No mathematics."""

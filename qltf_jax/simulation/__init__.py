@@ -1,0 +1,1 @@
+"""Motion in time, and the steady state that it settles to."""

@@ -1,0 +1,1 @@
+"""Values on frequency lines: QLTFs by order, spectra and their distortion figures."""

@@ -1,0 +1,1 @@
+"""G_n as a polynomial in the coefficients of the nonlinear terms."""

@@ -1,0 +1,69 @@
+"""G_n as a polynomial in parameters: its coefficients, and its values by a matrix product."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qltf_jax.core.rounding import Rounded, power, scale
+from qltf_jax.expansion.form import OperatingPoint
+from qltf_jax.linear.base import LinearPart
+from qltf_jax.sweeps.ofrf.monomials import Monomials
+from qltf_jax.volterra.engine.evaluate import Job, first_order, input_powers, with_batch
+from qltf_jax.volterra.engine.quotient import divide, report, resolved
+from qltf_jax.volterra.engine.recursion import recurse
+
+
+class Coefficients(NamedTuple):
+    """Arrays of shape (monomials, reported lines), but `U` and `has_u` have one row."""
+
+    G: Rounded  # NaN where U vanishes
+    Y: Array
+    U: Array
+    valid: Array
+    has_u: Array
+
+
+def coefficients(
+    system: Monomials, job: Job, amplitude: Array
+) -> tuple[Coefficients, Array, OperatingPoint, LinearPart]:
+    """The coefficients for a (tones,) `amplitude`, and what `evaluate` also reports."""
+    u, size = first_order(job, amplitude[:, None])
+    assert job.plan is not None
+    model, point = system._expand()
+    y, on_pole = recurse(with_batch(model), job.plan, job.indices, job.omega, u)
+    y, powers = report(y, job.reporting), report(input_powers(job, u), job.reporting)
+    G, valid, _ = divide(y, powers, job.reporting.order, job.reporting.real)
+    # A coefficient that is too uncertain on its own can still be a negligible part of a sum.
+    usable = resolved(power(powers.value), powers.variance)
+    G = jnp.where(valid, G, jnp.where(usable, y.value / powers.value, jnp.nan))
+    variance = jnp.where(valid & (G == 0), 0, y.noise / power(powers.value))
+    gain = (size**job.reporting.order)[:, None]
+    found = Coefficients(
+        Rounded(G, variance), scale(y.value, gain), scale(powers.value, gain), valid, usable
+    )
+    return jax.tree.map(lambda x: x[..., 0], found), on_pole[:, 0], point, model.linear
+
+
+def monomial_values(exponents: Sequence[Sequence[int]], values: list[Array]) -> Array:
+    """Shape (..., monomials), from (monomials, parameters) exponents and the parameters."""
+    columns = []
+    for row in exponents:
+        columns.append(jnp.ones(()))
+        for value, exponent in zip(values, row, strict=True):
+            columns[-1] = columns[-1] * value**exponent
+    shape = jnp.broadcast_shapes(*(value.shape for value in values))
+    return jnp.stack(columns, -1) if columns else jnp.zeros((*shape, 0))
+
+
+def combine(monomials: Array, c: Coefficients) -> tuple[Array, Array, Array]:
+    """G, Y and validity, shape (points, lines), from `monomials` of shape (points, monomials)."""
+
+    def product(matrix: Array) -> Array:
+        return lax.complex(monomials @ matrix.real, monomials @ matrix.imag)
+
+    G, variance = product(c.G.value), monomials**2 @ c.G.variance
+    valid = (resolved(power(G), variance) | ((G == 0) & (variance == 0))) & c.has_u
+    return scale(G, jnp.where(valid, 1, jnp.nan)), product(c.Y), valid

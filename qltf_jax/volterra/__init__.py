@@ -1,0 +1,1 @@
+"""The Volterra series: QLTFs, GFRFs and the orders summed."""

@@ -1,0 +1,113 @@
+"""The symmetric H_n of an expansion: the recursion over subsets of n probing tones.
+
+With one unit tone per argument, the part of order n that holds every tone once is n! H_n.
+"""
+
+import math
+from collections.abc import Callable
+from itertools import combinations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qltf_jax.core.errors import TooLarge
+from qltf_jax.core.rounding import Rounded, power, scale
+from qltf_jax.expansion.form import Expansion
+from qltf_jax.planning.plan import plan_subsets
+from qltf_jax.volterra.engine.recursion import recurse
+from qltf_jax.volterra.engine.step import advance
+
+# Broadcasting frequencies -> H_n, shape (outputs, ...), and where it is infinite, shape (...).
+Kernel = Callable[..., tuple[Rounded, Array]]
+
+_MOST_SPLITS = 3**15
+_MOST_UNROLLED = 3
+_WORKSPACE = 2**22  # complex numbers in flight
+
+
+def _unrolled(model: Expansion, omegas: tuple[Array, ...], errors: bool) -> tuple[Rounded, Array]:
+    """Each subset keeps its own broadcast shape, so on a grid only the last is full size."""
+    left, right = (np.array(rows, int) for rows in (model.factors.left, model.factors.right))
+    factors: dict[frozenset[int], Rounded] = {}
+    on_pole = jnp.zeros((), bool)
+
+    def product(first: frozenset[int], second: frozenset[int]) -> Rounded:
+        a = jax.tree.map(lambda x: x[left], factors[first])
+        b = jax.tree.map(lambda x: x[right], factors[second])
+        weight = model.factors.weight(len(first)).reshape(-1, *[1] * omegas[0].ndim)
+        if errors:
+            variance = a.noise * power(b.value) + power(a.value) * b.noise
+        else:  # only whether the product is there at all, which decides if a pole matters
+            axes = tuple(range(1, a.value.ndim))
+            variance = 1.0 * ((a.noise > 0).any(axes) & (b.noise > 0).any(axes)).reshape(
+                weight.shape
+            )
+        return Rounded(scale(a.value, weight) * b.value, variance * weight**2)
+
+    for n in range(1, len(omegas) + 1):
+        for subset in map(frozenset, combinations(range(len(omegas)), n)):
+            omega = jnp.asarray(sum(omegas[i] for i in sorted(subset)))
+            parts = [part for part in factors if part < subset]
+            u: Array | None = jnp.full(omega.shape, complex(n == 1))
+            products = None
+            if parts and len(left):
+                terms = [product(part, subset - part) for part in parts]
+                u, products = None, jax.tree.map(lambda *xs: sum(xs[1:], xs[0]), *terms)
+            outputs, factors[subset], hit = advance(model, n, omega, u, products)
+            on_pole |= hit
+    return outputs, on_pole
+
+
+def _tabled(model: Expansion, omegas: tuple[Array, ...]) -> tuple[Rounded, Array]:
+    plan, members = plan_subsets(len(omegas))
+    shape = jnp.broadcast_shapes(*(w.shape for w in omegas))
+    omega = members @ jnp.stack([jnp.broadcast_to(w, shape).ravel() for w in omegas])
+    outputs, hit = recurse(model, plan, plan.indices, omega, jnp.ones((len(omegas), 1), complex))
+    return jax.tree.map(lambda x: x[:, -1].reshape(-1, *shape), outputs), hit.any(0).reshape(shape)
+
+
+def probe(model: Expansion, order: int, errors: bool) -> tuple[Kernel, int]:
+    """H_n of a model whose batch axis has length 1, and the numbers it holds for each point.
+
+    Without `errors` the variances are meaningless, and a grid is several times faster.
+    """
+    if 3**order > _MOST_SPLITS:
+        remedy = "The QLTFs of this order are far cheaper: use qltf with the recursion."
+        raise TooLarge(f"too many products in H_{order}", 3**order, _MOST_SPLITS, remedy)
+
+    def kernel(*omegas: Array) -> tuple[Rounded, Array]:
+        small = order <= _MOST_UNROLLED
+        outputs, on_pole = _unrolled(model, omegas, errors) if small else _tabled(model, omegas)
+        share = 1 / math.factorial(order)
+        return Rounded(scale(outputs.value, share), outputs.variance * share**2), on_pole
+
+    return kernel, model.to_outputs.shape[1] * (1 if order <= _MOST_UNROLLED else 2**order)
+
+
+def direct(function: Callable[..., Rounded]) -> Kernel:
+    """The kernel of a system that knows its own H_n; a pole shows in the values themselves."""
+    return lambda *omegas: (function(*omegas), jnp.zeros((1,) * omegas[0].ndim, bool))
+
+
+def on_points(kernel: Kernel, size: int, omegas: tuple[Array, ...]) -> tuple[Array, Array]:
+    """H_n at broadcasting `omegas`, in chunks where each point holds `size` numbers too many."""
+    shape = jnp.broadcast_shapes(*(w.shape for w in omegas))
+    rank, count = max(len(shape), 1), math.prod(shape)
+
+    def at(*points: Array) -> tuple[Array, Array]:
+        signal, on_pole = kernel(*points)
+        return signal.value, jnp.broadcast_to(on_pole, signal.value.shape[1:])
+
+    if size <= 16 or count * size <= _WORKSPACE:
+        value, on_pole = at(*(w.reshape((1,) * (rank - w.ndim) + w.shape) for w in omegas))
+        return value.reshape(len(value), *shape), on_pole.reshape(shape)
+    chunk = max(1, _WORKSPACE // size)
+    flat = jnp.stack([jnp.broadcast_to(w, shape).ravel() for w in omegas], axis=1)
+    chunks = jnp.pad(flat, ((0, -count % chunk), (0, 0)), mode="edge").reshape(
+        -1, chunk, len(omegas)
+    )
+    value, on_pole = lax.map(lambda points: at(*points.T), chunks)
+    value = value.swapaxes(0, 1).reshape(value.shape[1], -1)
+    return value[:, :count].reshape(-1, *shape), on_pole.ravel()[:count].reshape(shape)

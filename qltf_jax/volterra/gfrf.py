@@ -1,0 +1,67 @@
+"""`gfrf`."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qltf_jax.core import checks
+from qltf_jax.core.compiling import Compiled, effort_for
+from qltf_jax.core.tree import concrete
+from qltf_jax.linear.stability import warn_if_unstable
+from qltf_jax.systems.base import System, check_system
+from qltf_jax.volterra import verdicts
+from qltf_jax.volterra.engine.evaluate import kernels
+from qltf_jax.volterra.engine.probing import on_points
+
+
+def _values(system: System, omegas: tuple[Array, ...]) -> Any:
+    kernel, point, linear = kernels(system, errors=False)
+    value, on_pole = on_points(*kernel(len(omegas)), omegas)
+    for fault in point.faults.values():
+        on_pole |= fault
+    value = jnp.where(on_pole, complex(jnp.nan, jnp.nan), value)
+    return jnp.moveaxis(value, 0, -1).reshape(on_pole.shape + point.output.shape), point, linear
+
+
+_run = Compiled(_values)
+
+
+def gfrf(system: System, *omegas: Any) -> Array:
+    """The symmetric generalised frequency response function H_n(w1, ..., wn), (6).
+
+    Parameters
+    ----------
+    system : Duffing, Equation, StateSpace, Kernels or GFRFs
+    *omegas : numbers or arrays
+        n frequencies in rad/s, of either sign. They broadcast, and may be traced. For a grid,
+        pass open axes (``w[:, None], w``): that is much faster than a full mesh.
+
+    Returns
+    -------
+    Array
+        Complex, in the broadcast shape. Several outputs add a last axis.
+    """
+    if not omegas:
+        raise ValueError("gfrf needs at least one frequency: gfrf(system, w1, w2, ...)")
+    omegas = tuple(checks.numbers(f"frequency {i}", w) for i, w in enumerate(omegas, 1))
+    try:
+        shape = np.broadcast_shapes(*(w.shape for w in omegas))
+    except ValueError:
+        shapes = ", ".join(str(w.shape) for w in omegas)
+        raise ValueError(f"the frequencies' shapes do not broadcast: {shapes}") from None
+    effort = effort_for(math.prod(shape) * 3.0 ** len(omegas))
+    value, point, linear = _run(effort, check_system(system), omegas)
+    if (faults := concrete(point.faults)) is not None:
+        verdicts.raise_faults(faults)
+    if (seen := concrete((value, omegas))) is not None and not np.isfinite(seen[0].sum()):
+        place = tuple(np.argwhere(~np.isfinite(seen[0]))[0][: len(shape)])
+        where = ", ".join(f"{np.broadcast_to(w, shape)[place]:.9g}" for w in seen[1])
+        raise ValueError(
+            f"H_{len(omegas)} is infinite at ({where}) rad/s: one of these frequencies, or a sum "
+            "of them, falls on a pole"
+        )
+    warn_if_unstable(concrete(linear))
+    return value

@@ -1,0 +1,160 @@
+"""The QLTFs, and their derivatives, for an input that is made of lines."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qltf_jax.core import checks
+from qltf_jax.core.compiling import Compiled, effort_for
+from qltf_jax.core.errors import warn
+from qltf_jax.core.rounding import scale
+from qltf_jax.core.tree import concrete
+from qltf_jax.expansion.form import Faults
+from qltf_jax.linear.stability import warn_if_unstable
+from qltf_jax.planning.layout import Layout
+from qltf_jax.planning.tiles import choose_width
+from qltf_jax.systems.base import System
+from qltf_jax.volterra import verdicts
+from qltf_jax.volterra.engine.evaluate import Answer, Job, evaluate
+from qltf_jax.volterra.jobs import choose_method, has_short_steps, make_job, stages_for
+from qltf_jax.volterra.response import Response
+from qltf_jax.volterra.symmetry import with_symmetry
+
+Slopes = dict[str, tuple[Array, ...]]  # parameter -> dG, dY and the equilibrium's derivative
+ACCEPTED = 1e-3  # the share of an order's lines that may be invalid without further ado
+
+
+def _answer(
+    system: System, job: Job, amplitude: Array, weight: float, wrt: tuple[str, ...]
+) -> tuple[Answer, Slopes]:
+    # Inside a user's jit these are constants, which XLA would fold at great length.
+    job, amplitude = lax.optimization_barrier((job, amplitude))
+
+    def answer(values: dict[str, Array]) -> tuple[tuple[Array, ...], Answer]:
+        varied = system._replace(_params=system._params | values)
+        a = jax.tree.map(lambda x: x[..., 0], evaluate(varied, job, amplitude[:, None]))
+        G, Y, valid = (x.reshape(*a.point.output.shape, -1) for x in (a.G, a.Y, a.valid))
+        a = a._replace(G=G, Y=scale(Y, weight), U=scale(a.U[0], weight), valid=valid)
+        return (a.G, a.Y, a.point.output), a
+
+    if not wrt:
+        return answer({})[1], {}
+    values = {name: jnp.asarray(system._value(name)) for name in wrt}
+    slopes, a = jax.jacfwd(answer, has_aux=True)(values)
+
+    def arrange(name: str) -> Any:
+        rank = values[name].ndim
+        dG, *rest = (jnp.moveaxis(s[name], range(-rank, 0), range(rank)) for s in slopes)
+        return jnp.where(a.valid, dG, a.G), *rest
+
+    return a, {name: arrange(name) for name in wrt}
+
+
+_run = Compiled(_answer, static_argnames="wrt")
+
+
+def _worst_share(flags: np.ndarray, layout: Layout) -> tuple[float, int]:
+    """The largest share of flagged lines in any order, and that order."""
+    if not flags.any():
+        return 0.0, 0
+    starts = np.cumsum([0, *layout.counts[:-1]])
+    counts = np.add.reduceat(flags.reshape(-1, flags.shape[-1]).any(0), starts, dtype=int)
+    shares = counts / np.array(layout.counts)
+    return float(shares.max()), int(shares.argmax()) + 1
+
+
+def needs_finer(valid: Any, layout: Layout) -> bool:
+    """Whether many lines are invalid, and finer tiles could save them."""
+    if (seen := concrete(valid)) is None or _worst_share(~seen, layout)[0] <= ACCEPTED:
+        return False
+    return has_finer(layout)
+
+
+def has_finer(layout: Layout) -> bool:
+    return choose_width(layout.sets, finest=True) != choose_width(layout.sets)
+
+
+def raise_failures(faults: Faults, on_pole: Any, layout: Layout) -> None:
+    if (seen := concrete((faults, on_pole))) is None:
+        return
+    verdicts.raise_faults(seen[0])
+    if seen[1].any():
+        line = int(seen[1].argmax())
+        order = 1 + int(np.searchsorted(np.cumsum(layout.sets.counts), line, side="right"))
+        raise ValueError(verdicts.pole_message(layout.omega[line], order))
+
+
+def _warn_if_lost(answer: Answer, layout: Layout) -> None:
+    if (lost := concrete(answer.lost)) is None:
+        return
+    share, order = _worst_share(lost, layout)
+    if share > ACCEPTED:
+        warn(
+            f"{share:.1%} of the lines of order {order} cannot be computed to 1e-8 and are marked "
+            "invalid. The usual causes are terms that nearly cancel, a line very close to a pole, "
+            "and a G_n outside 1e-130 to 1e150, which other units cure"
+        )
+
+
+def respond(
+    system: System,
+    layout: Layout,
+    amplitude: Any,
+    weight: float,
+    method: str = "auto",
+    precision: str = "auto",
+    wrt: Sequence[str] = (),
+    quiet: bool = False,
+    runs_once: bool = False,
+) -> tuple[Response, dict[str, Response]]:
+    """The response on `layout`, and its derivative for each parameter in `wrt`.
+
+    `weight` turns Fourier coefficients into Y and U. Errors are raised even if `quiet`.
+    Work that `runs_once` is compiled in more haste.
+    """
+    checks.one_of("precision", precision, ("auto", "standard", "high"))
+    method, operations = choose_method(system, layout.sets, method)
+    effort = effort_for(operations * (1 + len(wrt)), runs_once)
+    if effort == "full" and method == "recursion" and has_short_steps(operations, layout.sets):
+        effort = "serial"
+    stages = stages_for(system, layout.sets, operations) if method == "recursion" else 1
+
+    def run(finest: bool) -> tuple[Answer, Slopes]:
+        job = make_job(layout, method, finest, stages)
+        answer, slopes = _run(
+            effort, with_symmetry(system, job), job, amplitude, weight, tuple(wrt)
+        )
+        raise_failures(answer.point.faults, answer.on_pole, layout)
+        return answer, slopes
+
+    answer, slopes = run(precision == "high")
+    if precision == "auto" and method == "recursion" and needs_finer(answer.valid, layout):
+        answer, slopes = run(True)
+    if not quiet:
+        warn_if_unstable(concrete(answer.linear))
+        _warn_if_lost(answer, layout)
+
+    response = Response(
+        _G=answer.G,
+        _Y=answer.Y,
+        _U=answer.U,
+        _valid=answer.valid,
+        _omega=layout.reported,
+        _counts=layout.counts,
+        _weight=weight,
+        _nyquist=np.inf if system.dt is None else np.pi / system.dt,
+        _doubt=None,
+        _is_output=True,
+        _has_kinks=bool(concrete(answer.point.has_kinks)),
+        equilibrium=answer.point.output,
+        state=answer.point.state,
+        method=method,
+    )
+    return response, {
+        name: response._replace(_G=dG, _Y=dY, equilibrium=rest, _is_output=False)
+        for name, (dG, dY, rest) in slopes.items()
+    }

@@ -1,0 +1,1 @@
+"""The orders summed, and how far that sum is from the system's output."""

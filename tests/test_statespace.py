@@ -296,7 +296,7 @@ def test_a_kink_is_refused_where_newton_lands_on_it_and_reported_elsewhere():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"u0": [0, 1]}, "several inputs"),
+        ({"u0": [[0, 1]]}, "one for each input"),
         ({"f": lambda x, u, p: u[0] - x * u[1]}, "several inputs"),
         ({"f": lambda x, u, p: [a - b for a, b in zip(x, u, strict=True)]}, "several inputs"),
         ({"f": lambda x, u, p: np.ones((2, 3)) @ u - x}, "several inputs"),

@@ -1,11 +1,22 @@
 """What the engine asks of a linear part."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qltf_jax.core.rounding import Rounded
+from qltf_jax.core.rounding import ROUNDING, Rounded, power, times
 from qltf_jax.core.tree import Node
+
+
+class Stability(NamedTuple):
+    """The verdict on a linear part: NumPy arrays with the leading axes of its own arrays."""
+
+    unstable: np.ndarray  # whether some pole grows by more than round-off can explain
+    undecided: np.ndarray  # whether that cannot be told; `unstable` is then false
+    pole: np.ndarray  # a growing pole in s or z, or NaN if none is known
+    reason: str = ""  # why a verdict can be undecided
 
 
 class LinearPart(Node):
@@ -19,6 +30,18 @@ class LinearPart(Node):
         """The frequency response of each input term."""
         return [term_response(term, omega, self.dt) for term in self.input_terms]
 
+    def input_signals(self, omega: Array, u: Array) -> list[Rounded]:
+        """Each input term as a block of one row. Several inputs lie on the first axis of `u`."""
+        if u.ndim <= omega.ndim:
+            if any(self.input_of or ()):
+                raise ValueError("the system has several inputs: give a signal for each of them")
+            u = u[None]
+        given = [u[i : i + 1] for i in self.input_of or [0] * len(self.input_terms)]
+        return [
+            times(Rounded(x, ROUNDING * power(x)), factor)
+            for x, factor in zip(given, self.input_factors(omega), strict=True)
+        ]
+
     def solve(self, omega: Array, forcing: Rounded) -> tuple[list[Rounded], Array]:
         """The states, as blocks of rows, and where a forced line lies on a pole.
 
@@ -29,6 +52,25 @@ class LinearPart(Node):
     def poles(self) -> np.ndarray:
         """The poles in s or z, shape (..., poles), from NumPy arrays with any leading axes."""
         raise NotImplementedError
+
+    def stability(self) -> Stability:
+        """The verdict, from NumPy arrays with any leading axes. By default it asks `poles`."""
+        return judge_poles(self.poles(), self.dt)
+
+
+def judge_poles(poles: np.ndarray, dt: float | None) -> Stability:
+    """The verdict on poles in s or z, shape (..., poles)."""
+    size = np.abs(poles)
+    if dt is None:
+        grows = poles.real > 1e-7 * size + 1e-13 * size.max(-1, keepdims=True, initial=0)
+    else:
+        grows = size > 1 + 1e-7
+    unstable = grows.any(-1)
+    found = np.concatenate(
+        [np.where(grows, poles, np.nan), np.full((*unstable.shape, 1), np.nan)], -1
+    )
+    pole = np.take_along_axis(found, np.isfinite(found).argmax(-1)[..., None], -1)[..., 0]
+    return Stability(unstable, np.zeros_like(unstable), pole)
 
 
 def term_response(term: int, omega: Array, dt: float | None) -> Array:

@@ -18,10 +18,16 @@ def growing_poles(linear: LinearPart) -> tuple[np.ndarray, np.ndarray]:
 def warn_if_unstable(linear: LinearPart | None) -> None:
     if linear is None:
         return
-    poles, grows = growing_poles(linear)
-    if grows.any():
+    verdict = linear.stability()
+    if verdict.unstable.any():
+        pole, name = verdict.pole[verdict.unstable][0], "s" if linear.dt is None else "z"
+        where = f" (it has a pole at {name} = {pole:.4g})" if np.isfinite(pole) else ""
         warn(
-            "the linear part is unstable at the operating point (it has a pole at "
-            f"{'s' if linear.dt is None else 'z'} = {poles[grows][0]:.4g}), so the system has no "
+            f"the linear part is unstable at the operating point{where}, so the system has no "
             "steady state there and no Volterra series; the numbers are formal"
+        )
+    elif verdict.undecided.any():
+        warn(
+            f"the stability of the linear part cannot be decided: {verdict.reason}. The numbers "
+            "describe a steady state only if it is stable"
         )

@@ -31,7 +31,9 @@ class System(Node):
     _has_expansion: ClassVar[bool] = True
     _series_ends: ClassVar[bool] = False  # whether all orders past some order are zero
     _scalar_params: ClassVar[bool] = True
+    _several_inputs: ClassVar[bool] = False  # whether `u0` may be a row, a bias for each input
     _inputs: int = 1  # how many input signals it has
+    _bias_shape: tuple[int, ...] = ()
     _params: dict[str, Any]
     dt: float | None
 
@@ -44,15 +46,20 @@ class System(Node):
         values = {name: self._checked(name, value) for name, value in (params or {}).items()}
         if self._has_bias and BIAS in values:
             raise ValueError("the name u0 is kept for the input's bias: rename that parameter")
-        if is_traced(u0) or self._checked(BIAS, u0) != 0:
-            values[BIAS] = self._checked(BIAS, u0)
+        bias = self._checked(BIAS, u0)
+        if is_traced(bias) or bias.any():
+            values[BIAS] = bias
+        if bias.ndim:
+            self._set(_inputs=len(bias), _bias_shape=bias.shape)
         self._set(_params=values, dt=None if dt is None else checks.positive("dt", dt))
 
     def _checked(self, name: str, value: Any) -> Any:
         array = checks.numbers(f"parameter {name}", value)
-        if array.ndim and self._has_bias and name == BIAS:
-            raise ValueError("u0 must be one number: systems with several inputs are not supported")
-        if array.ndim and self._scalar_params:
+        if self._has_bias and name == BIAS:
+            if array.ndim > self._several_inputs or not array.size:
+                row = ", or a row with one for each input" * self._several_inputs
+                raise ValueError(f"u0 must be one number{row}, but has shape {array.shape}")
+        elif array.ndim and self._scalar_params:
             raise ValueError(
                 f"parameter {name} must be one number, but has shape {array.shape}; "
                 "use sweep or jax.vmap for many values"
@@ -76,8 +83,17 @@ class System(Node):
 
     def _value(self, name: str) -> Any:
         """A parameter's value; an unknown name is an error that lists the known ones."""
-        values = ({BIAS: np.float64(0)} if self._has_bias else {}) | self._params
+        values = self._with_bias()._params
         return values[checks.one_of("parameter", name, values)]
+
+    def _with_bias(self) -> Self:
+        """The system with `u0` among its leaves even if it is zero, to pass to compiled code.
+
+        One executable then serves every bias.
+        """
+        if not self._has_bias or BIAS in self._params:
+            return self
+        return self._replace(_params=self._params | {BIAS: np.zeros(self._bias_shape)[()]})
 
     def _equilibrium(self) -> Root:
         """The state at rest with the input at its bias. No series need exist there."""

@@ -31,21 +31,22 @@ class StateSpace(System):
     Parameters
     ----------
     f, h : callables
-        Written with `jax.numpy`. x has the shape of `x0`, u is one number, and params is a dict.
+        Written with `jax.numpy`. x has the shape of `x0`, u that of `u0`, and params is a dict.
         f returns a value for each state; h returns one output, or a row of several. An array,
         a tuple or a list will do.
     x0 : number or (states,) array
         A guess of the equilibrium, where the model is expanded.
     params : dict, optional
         Numbers or arrays, by name. Results can be differentiated with respect to them.
-    u0 : float
-        The input's bias. The input that is analysed adds to it.
+    u0 : float or (inputs,) array
+        The input's bias. The input that is analysed adds to it. A row declares several inputs.
     dt : float, optional
         The sample time in seconds, for a discrete system.
     """
 
     _children = ("_params", "_traced_guess")
     _has_bias = True
+    _several_inputs = True
     _scalar_params = False
     _f: Function
     _h: Function
@@ -112,7 +113,9 @@ class StateSpace(System):
         first, second = blocks.sections("before", before), blocks.sections("after", after)
         dt, bias = blocks.sample_time(dt, before, after), concrete(checks.numbers(BIAS, u0))
         function = static if params else lambda v, _: static(v)
-        start = 0.0 if bias is None or bias.ndim else float(bias)
+        if np.ndim(u0):
+            raise ValueError("u0 must be one number: the blocks have one input")
+        start = 0.0 if bias is None else float(bias)
         return cls(*blocks.connect(first, function, second, start, dt), params, u0, dt)
 
     def _call(self, name: str, x: Array, u: Array) -> Array:
@@ -131,7 +134,7 @@ class StateSpace(System):
             return jax.eval_shape(partial(self._call, name), x, u).shape
 
         try:
-            return shape()
+            return shape(*self._bias_shape)
         except jax.errors.TracerBoolConversionError as error:
             raise ValueError(
                 f"{name} branches in Python (if, while, and, or, max, min) on the state, the input "
@@ -147,46 +150,60 @@ class StateSpace(System):
             names = ", ".join(key for key in self._params if key != BIAS) or "none"
             raise ValueError(f"{name} asks for {error}, but the parameters are: {names}") from error
         except (TypeError, IndexError, ValueError) as error:
-            if any(_succeeds(shape, count) for count in range(1, 9)):
+            if not self._bias_shape and any(_succeeds(shape, count) for count in range(1, 9)):
                 raise ValueError(
-                    f"{name} treats u as a vector, but u is one number: systems with several "
-                    "inputs are not supported. Keep one input, and make the others parameters"
+                    f"{name} treats u as a vector, but u is one number, as u0 is. For several "
+                    "inputs, give a bias for each: u0=[0.0, 0.0]"
                 ) from error
             raise ValueError(
                 f"{name}(x, u, params) fails for x of shape {self._fixed_guess.shape}, as x0 has, "
-                f"and one number u: {error}"
+                f"and u of shape {self._bias_shape}, as u0 has: {error}"
             ) from error
 
     def _rates(self, x: Array, u: Array) -> Array:
-        return self._call("f", x, u).ravel()
+        return self._call("f", x, self._shaped(u)).ravel()
+
+    def _outputs(self, x: Array, u: Array) -> Array:
+        return self._call("h", x, self._shaped(u))
+
+    def _shaped(self, u: Array) -> Array:
+        """The (inputs,) `u` in the shape of u0."""
+        return u if self._bias_shape else u[0]
+
+    def _input_terms(self) -> tuple[tuple[int, ...], tuple[int, ...] | None]:
+        """The input terms, and with several inputs whose each is."""
+        return (0,) * self._inputs, tuple(range(self._inputs)) if self._inputs > 1 else None
 
     def _of_vector(self, values: Array) -> Array:
         """f followed by h, of the states followed by the input less the bias."""
-        x, u = values[:-1], values[-1]
-        return jnp.concatenate([self._rates(x, u), self._call("h", x, u).ravel()])
+        x, u = values[: -self._inputs], values[-self._inputs :]
+        return jnp.concatenate([self._rates(x, u), self._outputs(x, u).ravel()])
 
     def _equilibrium(self) -> Root:
         guess = self._fixed_guess if self._traced_guess is None else self._traced_guess
+        still = jnp.zeros(self._inputs)
         return find_root(
-            lambda x: self._rates(x, jnp.zeros(())) - (0 if self.dt is None else x), guess.ravel()
+            lambda x: self._rates(x, still) - (0 if self.dt is None else x), guess.ravel()
         )
 
     def _expand(self) -> tuple[Expansion, OperatingPoint]:
-        n, still, rest = self._fixed_guess.size, jnp.zeros(()), self._equilibrium()
-        bias = 64 * jnp.finfo(float).eps * jnp.abs(self._params.get(BIAS, 0.0))
+        n, still, rest = self._fixed_guess.size, jnp.zeros(self._inputs), self._equilibrium()
+        bias = 64 * jnp.finfo(float).eps * jnp.abs(self._value(BIAS))
         lifted = lift(
-            self._of_vector, jnp.append(rest.value, 0), jnp.append(rest.uncertainty, bias)
+            self._of_vector, jnp.append(rest.value, still), jnp.append(rest.uncertainty, bias)
         )
 
         # Every row that reads the states becomes one of the linear part's readings.
         parts = lifted.rows[n:], lifted.to_factors, lifted.to_kinks
         rows = jnp.concatenate(parts)
         linear = Resolvent(lifted.rows[:n, :n], rows[:, :n], self.dt)
+        terms, owners = self._input_terms()
+        linear = linear._replace(input_terms=terms, input_of=owners)
         rows = jnp.concatenate([jnp.eye(len(rows)), rows[:, n:]], axis=1)
         to_outputs, to_factors, to_kinks = jnp.split(rows, np.cumsum([len(p) for p in parts[:2]]))
         forcing = lifted.rows[:n, n:]
         faults = Faults({_NO_EQUILIBRIUM: ~rest.found}) | lifted.faults
-        output = interpret(lambda x: self._call("h", x, still), rest.value)[0](rest.value)
+        output = interpret(lambda x: self._outputs(x, still), rest.value)[0](rest.value)
         model = Expansion(linear, forcing, to_outputs, to_factors, lifted.factors, to_kinks)
         outputs, factors = range(len(to_outputs)), range(len(to_outputs), len(rows) - len(to_kinks))
         model = model._replace(
@@ -209,10 +226,10 @@ class StateSpace(System):
 
         return Equations(
             n,
-            jnp.concatenate([x, jnp.zeros(n) if self.dt is None else x, jnp.zeros(1)]),
+            jnp.concatenate([x, jnp.zeros(n) if self.dt is None else x, jnp.zeros(self._inputs)]),
             filters,
-            lambda terms: terms[n : 2 * n] - self._rates(terms[:n], terms[-1]),
-            lambda terms: self._call("h", terms[:n], terms[-1]),
+            lambda terms: terms[n : 2 * n] - self._rates(terms[:n], terms[2 * n :]),
+            lambda terms: self._outputs(terms[:n], terms[2 * n :]),
             Faults({_NO_EQUILIBRIUM: ~root.found}),
         )
 
@@ -220,9 +237,7 @@ class StateSpace(System):
         return self._replace(_h=_WithStates(self._h))
 
     def _dynamics(self) -> Dynamics:
-        return Dynamics(
-            lambda x, u: self._rates(x, u[0]), lambda x, u: self._call("h", x, u[0]), (0,)
-        )
+        return Dynamics(self._rates, self._outputs, *self._input_terms())
 
     def _definition(self) -> dict[str, Any]:
         names = [getattr(f, "__name__", type(f).__name__) for f in (self._f, self._h)]
@@ -245,7 +260,8 @@ class _WithStates:
 @jax.jit
 def _per_product(system: StateSpace) -> Array:
     """One element for each product. Through `jit`, a model is traced for this only once."""
-    return jnp.zeros(count_products(system._of_vector, jnp.zeros(system._fixed_guess.size + 1)))
+    variables = jnp.zeros(system._fixed_guess.size + system._inputs)
+    return jnp.zeros(count_products(system._of_vector, variables))
 
 
 def _static(name: str, function: Any) -> Function:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qltf_jax.core.rounding import ROUNDING, Rounded, mix, pick, power, scale, times
+from qltf_jax.core.rounding import Rounded, mix, pick, scale
 from qltf_jax.expansion.form import Expansion
 
 
@@ -20,12 +20,12 @@ def advance(
     """One order from its input and its products: outputs, factors, and which lines hit a pole.
 
     `omega` and `u` have shape (..., batch), signals one more axis in front. None stands for zero.
+    With several inputs, `u` has an axis for them in front.
     """
     inputs = len(model.linear.input_terms)
     drive: list[Rounded] = []
     if u is not None:
-        given = Rounded(u[None], ROUNDING * power(u[None]))
-        drive += [times(given, factor) for factor in model.linear.input_factors(omega)]
+        drive += model.linear.input_signals(omega, u)
     if products is not None:
         weight = (1 / model.factors.weight(order)).reshape(-1, *[1] * omega.ndim)
         # The rounding that `noise` adds here covers the few linear steps that follow.

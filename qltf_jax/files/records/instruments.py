@@ -3,10 +3,10 @@
 from qltf_jax.files.records.cells import Notation
 from qltf_jax.files.records.contents import Step
 from qltf_jax.files.records.labels import plain
-from qltf_jax.files.records.layout import Layout
+from qltf_jax.files.records.layout import Header
 
 
-def instrument_layout(lines: dict[int, str], notation: Notation) -> Layout | None:
+def instrument_layout(lines: dict[int, str], notation: Notation) -> Header | None:
     """The layout of a known instrument's export, or None for any other text."""
     rows = {n: [plain(cell) for cell in notation.split(line)] for n, line in lines.items()}
     return _labview(rows, notation) or _rigol(rows, notation) or _tektronix(rows)
@@ -19,7 +19,7 @@ def _step(cell: str, line: int, notation: Notation) -> Step:
     return Step(value)
 
 
-def _labview(rows: dict[int, list[str]], notation: Notation) -> Layout | None:
+def _labview(rows: dict[int, list[str]], notation: Notation) -> Header | None:
     """LVM: settings by column, then ``X_Value`` and the names. Time may be absent or repeated."""
     header = next((n for n, row in rows.items() if row[:1] == ["X_Value"]), None)
     if header is None:
@@ -29,7 +29,7 @@ def _labview(rows: dict[int, list[str]], notation: Notation) -> Layout | None:
     if others := set(dimensions) - {"", "Time"}:
         raise ValueError(f"line {line}: it holds a function of {others.pop()}, not a time record")
     names = rows[header]
-    layout = Layout(header + 1, ["time (s)" if name == "X_Value" else name for name in names])
+    layout = Header(header + 1, ["time (s)" if name == "X_Value" else name for name in names])
     layout.units = settings.get("Y_Unit_Label", (0, []))[1]
     layout.ignored = {k for k, name in enumerate(names) if name == "Comment"}
     line, steps = settings.get("Delta_X", (0, []))
@@ -37,7 +37,7 @@ def _labview(rows: dict[int, list[str]], notation: Notation) -> Layout | None:
     return layout
 
 
-def _rigol(rows: dict[int, list[str]], notation: Notation) -> Layout | None:
+def _rigol(rows: dict[int, list[str]], notation: Notation) -> Header | None:
     """A counter in the first column; the line of units ends with the start and the step."""
     ends = {n: " ".join(row[-2:]).lower() for n, row in rows.items()}
     header = next((n for n, end in ends.items() if end == "start increment"), None)
@@ -48,10 +48,10 @@ def _rigol(rows: dict[int, list[str]], notation: Notation) -> Layout | None:
     if notation.is_number(units[0]):
         return None
     step = _step(units[-1], below[0], notation)
-    return Layout(below[0] + 1, names[:-2], ["", *units[1:-2]], counter=step)
+    return Header(below[0] + 1, names[:-2], ["", *units[1:-2]], counter=step)
 
 
-def _tektronix(rows: dict[int, list[str]]) -> Layout | None:
+def _tektronix(rows: dict[int, list[str]]) -> Header | None:
     """TDS: three columns of settings stand beside the time and the samples."""
     top = rows.get(1, [])
     if top[:1] != ["Record Length"] or len(top) != 5:
@@ -59,4 +59,4 @@ def _tektronix(rows: dict[int, list[str]]) -> Layout | None:
     settings = {row[0]: row[1] for row in rows.values() if len(row) > 1}
     names = ["", "", "", "time", settings.get("Source", "data")]
     units = ["", "", "", settings.get("Horizontal Units", "s"), settings.get("Vertical Units", "")]
-    return Layout(1, names, units, ignored={0, 1, 2})
+    return Header(1, names, units, ignored={0, 1, 2})

@@ -19,7 +19,7 @@ _NAME_THE_HEADER = "pass header= with the number of the line of names, or header
 
 
 @dataclass
-class Layout:
+class Header:
     """Lines are numbered from 1, columns from 0; the columns in `ignored` are no channels.
 
     With a `counter`, the first column counts steps of that length.
@@ -35,7 +35,7 @@ class Layout:
     time_unit: str = ""
 
 
-def find_layout(lines: dict[int, str], notation: Notation, header: int | None) -> Layout:
+def find_layout(lines: dict[int, str], notation: Notation, header: int | None) -> Header:
     """The layout of any table, from its numbered top `lines`."""
     rows = {
         n: notation.split(line)
@@ -45,7 +45,7 @@ def find_layout(lines: dict[int, str], notation: Notation, header: int | None) -
     numeric, width = _numeric_columns(list(rows.values()), notation)
     first = _first_row(rows, numeric, width, notation, named=bool(header))
     above = {n: line for n, line in lines.items() if n < first and not _RULE.fullmatch(line)}
-    layout = Layout(first)
+    layout = Header(first)
     if header is None:
         _refuse_numbered_header(rows, first, above, notation)
         header = _header_line(above, width, notation)
@@ -178,7 +178,7 @@ def _header_line(above: dict[int, str], width: int, notation: Notation) -> int:
         n, cells = rows[k]
         if k and _are_units(cells) and len(rows[k - 1][1]) >= max(len(cells), width):
             return rows[k - 1][0]
-        setting = Layout(0)
+        setting = Header(0)
         _note_setting(setting, above[n], notation)
         remark = setting.steps or re.match(r"[^,;\t(\[]*[:=]", above[n])
         if (
@@ -212,7 +212,7 @@ def _check_width(names: list[str], line: int, width: int, row: str, notation: No
         )
 
 
-def _note_setting(layout: Layout, line: str, notation: Notation) -> None:
+def _note_setting(layout: Header, line: str, notation: Notation) -> None:
     """Take a sample rate, a step or a unit of time from a line above the table."""
     line = line.replace('"', "").strip("#%/ \t,;")
     if unit := _TIME_UNIT.fullmatch(line):

@@ -17,8 +17,8 @@ from qltf_jax.files.records.cells import (
 )
 from qltf_jax.files.records.contents import Channel, Contents, Options, Step, listed
 from qltf_jax.files.records.instruments import instrument_layout
-from qltf_jax.files.records.labels import is_unit, seconds_in, split_unit, time_unit_of
-from qltf_jax.files.records.layout import Layout, find_layout
+from qltf_jax.files.records.labels import is_unit, seconds_in, split_unit, stated_step, time_unit_of
+from qltf_jax.files.records.layout import Header, find_layout
 from qltf_jax.files.records.rows import clock_seconds, read_rows
 from qltf_jax.files.records.source import Source
 from qltf_jax.files.records.uniform import uniform_step
@@ -48,6 +48,7 @@ def read_text(path: Path, options: Options) -> Contents:
     for k in table:
         if k not in layout.ignored:
             _add_column(contents, _named(k, layout), table[k], notation, options)
+    _lift_settings(contents)
     if layout.counter:
         _apply_counter(contents, layout.counter, options)
     if source.guessed:
@@ -70,7 +71,7 @@ def _late_decimal(source: Source, notation: Notation, first: int) -> Notation:
     return settle_decimal(notation, dict(islice(marked, 200)))
 
 
-def _named(k: int, layout: Layout) -> Channel:
+def _named(k: int, layout: Header) -> Channel:
     """Column `k` with its name and unit, and no samples yet."""
     heading = layout.names[k] if k < len(layout.names) else ""
     name, unit = split_unit(heading)
@@ -86,7 +87,7 @@ def _named(k: int, layout: Layout) -> Channel:
     return channel
 
 
-def _check_row_lengths(table: Any, layout: Layout, notation: Notation, contents: Contents) -> None:
+def _check_row_lengths(table: Any, layout: Header, notation: Notation, contents: Contents) -> None:
     """A row with a cell too many, or among spaces too few, has its samples in wrong columns."""
     if notation.separator == SPACES or not layout.names:
         filled = table.notna().to_numpy()
@@ -144,6 +145,19 @@ def _add_column(
     contents.channels.append(channel)
 
 
+def _lift_settings(contents: Contents) -> None:
+    """A column with a number in its first row alone holds a setting, such as ``Ts``."""
+    channels, contents.channels = contents.channels, []
+    for channel in channels:
+        values = channel.values
+        if len(values) > 2 and np.isnan(values[1]) and np.isnan(values[1:]).all():
+            contents.left_out[channel.name] = f"it is the single number {values[0]:g}"
+            if step := stated_step(channel.name, float(values[0]), channel.unit):
+                contents.steps[channel.name] = step
+        else:
+            contents.channels.append(channel)
+
+
 def _is_time(channel: Channel, options: Options) -> bool:
     if options.time is None:
         return time_unit_of(channel.name, channel.unit, first=False) is not None
@@ -194,7 +208,7 @@ def _apply_counter(contents: Contents, step: Step, options: Options) -> None:
         channel.step = step
 
 
-def _warn_of_code_page(layout: Layout) -> None:
+def _warn_of_code_page(layout: Header) -> None:
     doubtful = [text for text in layout.names + layout.units if re.search(r"[^ -~µ°²³]", text)]
     if doubtful:
         warn(

@@ -10,8 +10,11 @@ from .inputs.bandlimited import BandLimited as BandLimited
 from .inputs.multitone import Multitone as Multitone
 from .inputs.sampled import Sampled as Sampled
 from .measurements.diagnosis.baseline import Baseline as Baseline
+from .measurements.diagnosis.causes import Cause as Cause
 from .measurements.diagnosis.result import Diagnosis as Diagnosis
+from .measurements.diagnosis.result import LineChanges as LineChanges
 from .measurements.estimate.estimate import Estimate as Estimate
+from .measurements.estimate.estimate import EstimatedLines as EstimatedLines
 from .measurements.estimate.estimate import estimate as estimate
 from .measurements.estimate.multisine import Experiment as Experiment
 from .measurements.estimate.multisine import multisine as multisine
@@ -43,7 +46,9 @@ from .systems.kernels import Kernels as Kernels
 from .systems.statespace import StateSpace as StateSpace
 from .systems.structure import Structure as Structure
 from .volterra.convergence import convergence_radius as convergence_radius
+from .volterra.densities import Band as Band
 from .volterra.densities import BandResponse as BandResponse
+from .volterra.densities import Density as Density
 from .volterra.gfrf import gfrf as gfrf
 from .volterra.plot import plot_gfrf as plot_gfrf
 from .volterra.qltf import qltf as qltf

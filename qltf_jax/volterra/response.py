@@ -109,18 +109,19 @@ class Response(Series):
         The state at the operating point.
     """
 
-    _children = ("_G", "_Y", "_U", "_valid", "equilibrium", "state")
+    _children = ("_G", "_Y", "_U", "_valid", "_error", "equilibrium", "state")
     _G: Any  # the lines of all orders, joined on the last axis; so are the next three
     _Y: Any
     _U: Any
     _valid: Any
+    _error: Any = None
     _omega: np.ndarray
     _counts: tuple[int, ...]
     _weight: float  # Y over the Fourier coefficient
     _nyquist: float
 
     def __init__(self, **fields: Any) -> None:
-        self._set(**fields, orders=tuple(range(1, len(fields["_counts"]) + 1)))
+        self._set(**{"_error": None} | fields, orders=tuple(range(1, len(fields["_counts"]) + 1)))
 
     def _sizes(self) -> np.ndarray:
         starts = np.cumsum([0, *self._counts[:-1]])
@@ -146,7 +147,7 @@ class Response(Series):
                 return joined[..., span]
             return jax.device_put(np.asarray(joined)[..., span])
 
-        arrays = map(part, (self._G, self._Y, self._U, self._valid))
+        arrays = jax.tree.map(part, (self._G, self._Y, self._U, self._valid, self._error))
         return Lines(self.orders[position], self._omega[span], *arrays)
 
     def _amplitudes(self, weights: Any) -> Any:

@@ -1,0 +1,204 @@
+"""The linear part of any equations: signals pass through filters into a small matrix.
+
+The signals are the unknowns z and then the inputs u. Each path takes one signal through one filter:
+
+    paths = gains(omega) * signals[sources],   equations @ paths = forcing
+
+What `solve` returns as states are ``readings @ paths``. Their error is the first-order effect of
+every uncertain gain, coefficient and forcing, so errors that cancel in a reading do not count.
+"""
+
+import math
+from functools import partial
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qltf_jax.core.rounding import Rounded, power, scale
+from qltf_jax.linear import small
+from qltf_jax.linear.base import LinearPart, Stability, term_response
+from qltf_jax.planning.lattice import TOLERANCE
+
+_ROUNDING = 4.0  # the variance of a sum, relative to its terms' squares, in units of eps^2
+_CHUNK = 200_000  # coefficients times lines that are worked on together
+_GROWTH = 0.1  # a reading that grows like this power of an infinite gain is infinite too
+
+
+class Filters(Protocol):
+    """A pytree that knows the paths' gains: see `FilteredSystem`."""
+
+    def _path_gains(self, omega: Array) -> Rounded: ...
+
+    def _stability(self, equations: np.ndarray) -> Stability: ...
+
+
+def term_gain(term: int, omega: Array, dt: float | None, delay: Any = None) -> Rounded:
+    """A derivative or a lag, after a `delay` in seconds, with the rounding of its phase."""
+    gain = term_response(term, omega, dt)
+    error = term**2 * (1.0 if dt is None else 1 + power(omega * dt))
+    if delay is not None:
+        gain *= lax.complex(jnp.cos(omega * delay), -jnp.sin(omega * delay))
+        error += 1 + power(omega * delay)
+    return Rounded(gain, error * power(gain))
+
+
+class Network(LinearPart):
+    """The module's equations. The rows of the forcing are the equations', and then the inputs.
+
+    A gain that is NaN is not known, and one with an infinite variance is a large stand-in for
+    infinity. A line whose readings depend on the first, or grow with the second, is on a pole.
+    """
+
+    _children = ("filters", "equations", "readings", "reach")
+    filters: Filters
+    equations: Array  # (unknowns, paths)
+    readings: Array  # (readings, paths)
+    reach: Array | None  # (2, unknowns, unknowns): the inverse's pattern at 0, and elsewhere
+    sources: tuple[int, ...]
+
+    def __init__(
+        self,
+        filters: Filters,
+        sources: tuple[int, ...],
+        equations: Array,
+        readings: Array,
+        steady: Array,
+        inputs: int,
+        dt: float | None,
+    ) -> None:
+        """`steady` says which paths have a gain at zero frequency."""
+        self._set(filters=filters, sources=sources, equations=equations, readings=readings, dt=dt)
+        self._set(input_terms=(0,) * inputs, input_of=tuple(range(inputs)), reach=None)
+        if len(equations) > 2:  # Cramer's rule keeps the zeros by itself
+            owner = (np.array(sources)[:, None] == np.arange(len(equations))).astype(float)
+            still, moving = (((equations != 0) & x) @ owner > 0 for x in (steady, True))
+            patterns = jax.vmap(small.inverse_pattern, (0, None))
+            self._set(reach=patterns(jnp.stack([still, moving]), moving))
+
+    def stability(self) -> Stability:
+        return self.filters._stability(np.asarray(self.equations))
+
+    def solve(self, omega: Array, forcing: Rounded) -> tuple[list[Rounded], Array]:
+        gains = self._gains(omega)
+        shape = jnp.broadcast_shapes(
+            gains.value.shape[1:], forcing.value.shape[1:], self.equations.shape[-1:]
+        )
+
+        def flat(x: Array) -> Array:
+            x = jnp.expand_dims(x, range(1, 1 + len(shape) - (x.ndim - 1)))
+            return jnp.broadcast_to(x, (len(x), *shape)).reshape(len(x), -1, shape[-1])
+
+        arrays = (omega[None] == 0, *gains, forcing.value, forcing.noise)
+        value, variance, on_pole = (
+            x.reshape(len(x), *shape) for x in self._chunks(*map(flat, arrays))
+        )
+        return [Rounded(value, variance)], on_pole[0]
+
+    def _gains(self, omega: Array) -> Rounded:
+        """Shape (paths, *omega.shape), or with the filters' batch axis if that is longer."""
+
+        def axis(x: Array) -> int | None:
+            return -1 if x.shape[-1] > 1 else None
+
+        arguments = self.filters, omega.reshape(-1, omega.shape[-1])
+        axes = jax.tree.map(axis, arguments)
+        arguments = jax.tree.map(lambda x: x if axis(x) else x[..., 0], arguments)
+        gains = type(self.filters)._path_gains
+        found = (jax.vmap(gains, axes, -1) if jax.tree.leaves(axes) else gains)(*arguments)
+        return jax.tree.map(lambda x: x.reshape(len(x), *omega.shape[:-1], -1), found)
+
+    def _chunks(self, *arrays: Array) -> tuple[Array, ...]:
+        """`_lines`, for some lines at a time; every array is (rows, lines, batch)."""
+        _, lines, batch = arrays[0].shape
+        size = (len(self.equations) + len(self.readings)) * len(self.sources)
+        count = min(lines, math.ceil(size * lines * batch / _CHUNK))
+        if count <= 1:
+            return self._lines(*arrays)
+
+        def split(x: Array) -> Array:
+            x = jnp.pad(x, ((0, 0), (0, -lines % count), (0, 0)), mode="edge")
+            return x.reshape(len(x), count, -1, batch).swapaxes(0, 1)
+
+        parts = lax.map(lambda x: self._lines(*x), tuple(map(split, arrays)))
+        return tuple(x.swapaxes(0, 1).reshape(x.shape[1], -1, batch)[:, :lines] for x in parts)
+
+    def _on_unknowns(self, rows: Array, gains: Array) -> Array:
+        """(rows, paths, 1, batch) coefficients as a matrix on the unknowns, line by line."""
+        sources = np.array(self.sources)
+        owned = [np.flatnonzero(sources == i) for i in range(len(self.equations))]
+        # Every unknown gets as many paths as the one with most; the extra ones have no gain.
+        most = max(1, *map(len, owned))
+        table = np.array([np.r_[x, [len(sources)] * (most - len(x))] for x in owned], int).T
+        rows = jnp.pad(rows, ((0, 0), (0, 1), (0, 0), (0, 0)))
+        gains = jnp.pad(gains, ((0, 1), (0, 0), (0, 0)))
+        if most > 8:
+            return jnp.einsum("ikj...,kj...->ij...", rows[:, table], gains[table])
+        first, *others = (scale(gains[paths], rows[:, paths]) for paths in table)
+        return sum(others, first)
+
+    @jax.jit  # the n-fold sum solves many times with the same shapes
+    def _lines(
+        self, still: Array, gains: Array, gain_variance: Array, forcing: Array, noise: Array
+    ) -> tuple[Array, Array, Array]:
+        """The readings, their variance, and the poles."""
+        n, sources = len(self.equations), np.array(self.sources)
+        equations, readings = self.equations[:, :, None], self.readings[:, :, None]
+        missing = ~jnp.isfinite(gains)
+        unbounded = jnp.isinf(gain_variance) & ~missing
+        gains = jnp.where(missing, 0, gains)
+        gain_variance = jnp.where(missing | unbounded, 0, gain_variance)
+
+        def paths_of(z: Array) -> Array:
+            return gains * jnp.concatenate([z, forcing[n:]])[sources]
+
+        matrix = self._on_unknowns(equations, gains)
+        size = self._on_unknowns(power(equations), power(gains) + gain_variance / _ROUNDING)
+        reach = None if self.reach is None else jnp.where(still, *self.reach[:, :, :, None])
+        inverse, infinite = small.invert(matrix, lax.stop_gradient(size), reach)
+        right = forcing[:n] - small.apply(equations, paths_of(jnp.zeros_like(forcing[:n])))
+        z = lax.custom_linear_solve(
+            partial(small.apply, matrix),
+            right,
+            partial(_refined, inverse),
+            partial(_refined, inverse.swapaxes(0, 1)),
+        )
+        paths = paths_of(z)
+        read = small.apply(readings, paths)
+
+        # How the readings move with the forcing of each equation, and with each path.
+        by_forcing = small.product(self._on_unknowns(readings, gains), inverse)
+        by_path = readings - small.product(by_forcing, equations)
+        signals = jnp.concatenate([power(z), power(forcing[n:])])[sources]
+        given = jnp.concatenate([jnp.zeros_like(noise[:n]), noise[n:]])[sources]
+        eps = jnp.finfo(paths.dtype).eps
+        own = noise[:n] + _ROUNDING * small.apply(
+            power(equations), power(paths) + power(gains) * given * eps**2
+        )
+        own += power(right - small.apply(matrix, z)) / eps**2
+        limit = small.apply(by_path, jnp.where(unbounded, paths, 0))
+        variance = (
+            small.apply(power(by_forcing), own)
+            + small.apply(power(by_path), gain_variance * signals + power(gains) * given)
+            + small.apply(_ROUNDING * power(readings), power(paths))
+            + power(limit) / eps**2
+        )
+
+        # An unknown is on a pole if its block's determinant is lost in the terms that make it up.
+        singular = (power(inverse) * size.swapaxes(0, 1)).sum(1) > TOLERANCE**-2
+        on_pole = (singular & (small.apply(power(inverse), own) > 0)).any(0)
+        on_pole |= (infinite & (own > 0)).any((0, 1))
+        on_pole |= ((limit * read.conj()).real > _GROWTH * power(read)).any(0)
+        used = (equations != 0).any(0) | (readings != 0).any(0)
+        on_pole |= (missing & used & (signals + given > 0)).any(0)
+        on_pole &= jnp.isfinite(noise.sum(0) + power(equations).sum((0, 1)))
+        return read, lax.stop_gradient(variance), on_pole[None]
+
+
+def _refined(inverse: Array, operator: Any, b: Array) -> Array:
+    x = small.apply(inverse, b)
+    if len(b) <= 2:  # Cramer's rule is as accurate as the problem allows
+        return x
+    return lax.fori_loop(0, 2, lambda _, x: x + small.apply(inverse, b - operator(x)), x)

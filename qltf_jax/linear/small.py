@@ -1,0 +1,109 @@
+"""One small complex matrix for each line: products, and an inverse that ignores units.
+
+Matrices have shape (rows, columns, lines, batch) and vectors (rows, lines, batch). The last two
+axes broadcast.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qltf_jax.core.rounding import power, scale
+from qltf_jax.linear.inverses import FEW_STATES, TINY_PIVOT, _invert
+
+_MOST_UNROLLED = 12
+_SWEEPS = 8  # of the equilibration; each evens out the units of neighbouring unknowns
+_HUGE = TINY_PIVOT ** (-2 / 3)  # in an equilibrated inverse, only a zero pivot gives this much
+
+
+class Inverse(NamedTuple):
+    matrix: Array  # zero where `infinite`
+    infinite: Array
+
+
+def _times(a: Array, b: Array) -> Array:
+    return scale(b, a) if not jnp.iscomplexobj(a) else a * b
+
+
+def product(a: Array, b: Array) -> Array:
+    """The matrix `a` times the matrix `b`."""
+    if 0 < len(b) <= _MOST_UNROLLED:  # elementwise, so that it fuses with its neighbours
+        first, *others = (_times(a[:, k, None], b[None, k]) for k in range(len(b)))
+        return sum(others, first)
+    return jnp.einsum("ik...,kj...->ij...", a, b)
+
+
+def apply(a: Array, x: Array) -> Array:
+    """The matrix `a` times the vector `x`."""
+    return product(a, x[:, None])[:, 0]
+
+
+def _units(size: Array) -> tuple[Array, Array]:
+    """Factors on the rows and the columns that bring the squares `size` near 1."""
+    columns = jnp.ones_like(size[:1])
+    if len(size) > 2:  # means of logarithms converge as fast from any distance; norms do not
+        present = size > 0
+        logs = jnp.log(jnp.where(present, size, 1))
+
+        def mean(x: Array, axis: int) -> Array:
+            count = jnp.maximum(present.sum(axis, keepdims=True), 1)
+            return jnp.where(present, x, 0).sum(axis, keepdims=True) / count
+
+        shift = lax.fori_loop(
+            0, _SWEEPS, lambda _, c: mean(logs - mean(logs - c, 1), 0), 0 * columns
+        )
+        columns = jnp.exp(-shift)
+
+    def largest(x: Array, axis: int) -> Array:
+        most = x.max(axis, keepdims=True)
+        return jnp.where(most > 0, most, 1)
+
+    rows = 1 / largest(size * columns, 1)
+    return jnp.sqrt(rows), lax.rsqrt(largest(size * rows, 0))
+
+
+def _by_factoring(matrix: Array) -> Array:
+    from jax.scipy.linalg import lu_factor, lu_solve
+
+    matrix, identity = matrix.transpose(2, 3, 0, 1), np.eye(len(matrix))
+    lu, order = lu_factor(matrix)
+    lu = jnp.where((identity == 1) & (lu == 0), TINY_PIVOT, lu)
+    return lu_solve((lu, order), jnp.broadcast_to(identity + 0j, lu.shape)).transpose(2, 3, 0, 1)
+
+
+def invert(matrix: Array, size: Array, reach: Array | None) -> Inverse:
+    """The inverse, without derivatives.
+
+    Parameters
+    ----------
+    size
+        For each entry, the sum of the squares of the terms that it is made of.
+    reach
+        False where the inverse is zero whatever the values, as `inverse_pattern` gives it.
+    """
+    rows, columns = _units(size)
+    scaled = scale(lax.stop_gradient(matrix), rows * columns)
+    found = _invert(scaled) if len(matrix) <= FEW_STATES else _by_factoring(scaled)
+    if reach is not None:
+        found = jnp.where(reach, found, 0)
+    infinite = ~(power(found) < _HUGE**2)
+    return Inverse(scale(jnp.where(infinite, 0, found), (rows * columns).swapaxes(0, 1)), infinite)
+
+
+def inverse_pattern(present: Array, spare: Array) -> Array:
+    """Where the inverse of an (n, n) matrix can differ from zero, given where the matrix does.
+
+    Where `present` alone leaves it singular, as few entries of `spare` as possible count too.
+    """
+    n = len(present)
+    random = np.random.default_rng(0).uniform(1, 2, (n, n))
+    generic = random * jnp.where(present, 1, jnp.where(spare, 1e-7, 0))
+    # Each row and each column of these shares adds up to 1, so they pair equations with unknowns.
+    shares = generic.T * jnp.linalg.inv(generic)
+    solves_for = (~(jnp.abs(shares) < 1e-4)).astype(float)
+    reach = solves_for @ jnp.maximum(present, solves_for.T)
+    for _ in range((n - 1).bit_length()):
+        reach = jnp.minimum(reach @ reach, 1)
+    return reach @ solves_for > 0

@@ -1,0 +1,166 @@
+"""Systems that are linear filters and a static function, as `equations` describes them."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qltf_jax.core.rounding import Rounded
+from qltf_jax.expansion.equilibrium import Root, find_root
+from qltf_jax.expansion.form import Expansion, Faults, OperatingPoint
+from qltf_jax.expansion.lifting import count_products, interpret, lift
+from qltf_jax.linear.base import Stability
+from qltf_jax.linear.network import Network
+from qltf_jax.systems.base import BIAS, System
+from qltf_jax.systems.equations import Equations
+
+_UNBOUNDED = 1e10  # a stand-in for an infinite gain makes far more than this of a steady signal
+
+
+class FilteredSystem(System):
+    """A subclass gives its paths, `_gains`, `_residual`, `_output` and `_stability`.
+
+    The signals are the unknowns and then the inputs. Each path takes one signal through a filter
+    and adds it to one term. The static functions get the terms with their steady parts included.
+    """
+
+    _has_bias = True
+    _several_inputs = True
+    _no_equilibrium: ClassVar[str] = (
+        "no equilibrium was found: with the input at its bias, no constant signals solve the "
+        "equations near the guess. Give a better guess, or check the constant terms"
+    )
+    _unknowns: int
+    _sources: tuple[int, ...]  # each path's signal
+    _targets: tuple[int, ...] | None = None  # each path's term; by default it has one of its own
+    _shows_unknowns: bool = False
+
+    def _gains(self, omega: Array) -> Rounded:
+        """Each path's response at (lines,) frequencies of either sign, shape (paths, lines).
+
+        `linear.network` has the derivatives, lags and delays, and says what NaN means here.
+        """
+        raise NotImplementedError
+
+    def _residual(self, terms: Array) -> Array:
+        """What the equations make zero, shape (unknowns,)."""
+        raise NotImplementedError
+
+    def _output(self, terms: Array) -> Array:
+        """The output, shape () or (outputs,)."""
+        raise NotImplementedError
+
+    def _stability(self, equations: np.ndarray) -> Stability:
+        """The verdict, given the residual's slopes in the paths, shape (..., unknowns, paths).
+
+        The parameters are NumPy arrays here, with the same leading axes.
+        """
+        raise NotImplementedError
+
+    def _guess(self) -> Any:
+        """Where to look for the steady unknowns."""
+        return np.zeros(self._unknowns)
+
+    def _state(self, unknowns: Array) -> Array:
+        """The state of `_dynamics` where the unknowns are steady; linear in them."""
+        return unknowns
+
+    def _path_gains(self, omega: Array) -> Rounded:
+        """`_gains`, and where the unknowns are outputs too, a plain path for each."""
+        gains = self._gains(omega)
+        if not self._shows_unknowns:
+            return gains
+        rows = ((0, self._unknowns), (0, 0))
+        return Rounded(jnp.pad(gains.value, rows, constant_values=1), jnp.pad(gains.variance, rows))
+
+    def _term_of(self) -> np.ndarray:
+        return np.arange(len(self._sources)) if self._targets is None else np.array(self._targets)
+
+    def _terms(self, gains: Array, z: Array, u: Array) -> Array:
+        paths = gains * jnp.concatenate([z, u])[np.array(self._sources)]
+        if self._targets is None:
+            return paths
+        return jax.ops.segment_sum(paths, self._term_of(), max(self._targets) + 1)
+
+    def _rest(self) -> tuple[Root, Array, Rounded]:
+        """The steady unknowns, the inputs' bias, and the gains at zero frequency."""
+        gains = jax.tree.map(lambda x: x[:, 0], self._gains(jnp.zeros(1)))
+        known = jnp.isfinite(gains.value)
+        steady = jnp.where(known, gains.value.real, 0)
+        bias = jnp.broadcast_to(self._params.get(BIAS, 0.0), (self._inputs,))
+        root = find_root(lambda z: self._residual(self._terms(steady, z, bias)), self._guess())
+        signals = jnp.concatenate([root.value, bias])[np.array(self._sources)]
+        beyond = jnp.isinf(gains.variance) & (jnp.abs(steady * signals) > _UNBOUNDED)
+        found = root.found & ~(beyond | (~known & (signals != 0))).any()
+        return root._replace(found=found), bias, Rounded(steady, jnp.where(known, 0, jnp.inf))
+
+    def _equilibrium(self) -> Root:
+        root = self._rest()[0]
+        return Root(self._state(root.value), jnp.abs(self._state(root.uncertainty)), root.found)
+
+    def _of_vector(self, terms: Array) -> Array:
+        """The residual followed by the outputs."""
+        return jnp.concatenate([self._residual(terms), jnp.ravel(self._output(terms))])
+
+    def _expand(self) -> tuple[Expansion, OperatingPoint]:
+        n, (root, bias, (steady, unknown)) = self._unknowns, self._rest()
+        rest = self._terms(steady, root.value, bias)
+        slack = 64 * jnp.finfo(bias.dtype).eps * jnp.abs(bias)
+        lifted = lift(self._of_vector, rest, self._terms(jnp.abs(steady), root.uncertainty, slack))
+        output = interpret(self._output, rest)[0](rest)
+
+        # Every row that reads the terms becomes one of the linear part's readings.
+        rows = jnp.concatenate([lifted.rows, lifted.to_factors, lifted.to_kinks])
+        on_paths, on_products = rows[:, self._term_of()], rows[:, len(rest) :]
+        sources, passes = self._sources, (steady != 0) | (unknown > 0)
+        if self._shows_unknowns:
+            own, at = np.eye(n, len(sources) + n, len(sources)), len(lifted.rows)
+            on_paths = jnp.insert(jnp.pad(on_paths, ((0, 0), (0, n))), np.full(n, at), own, 0)
+            on_products = jnp.insert(on_products, np.full(n, at), 0.0, 0)
+            sources, passes = (*sources, *range(n)), jnp.append(passes, np.ones(n, bool))
+            output = jnp.append(output, root.value)
+        linear = Network(self, sources, on_paths[:n], on_paths[n:], passes, self._inputs, self.dt)
+
+        inputs, count = self._inputs, len(on_paths) - n
+        forcing = jnp.concatenate(
+            [
+                jnp.pad(-on_products[:n], ((0, 0), (inputs, 0))),
+                jnp.eye(inputs, inputs + on_products.shape[1]),
+            ]
+        )
+        rows = jnp.concatenate([jnp.eye(count, count + inputs), on_products[n:]], axis=1)
+        kinks = count - len(lifted.to_kinks)
+        to_outputs, to_factors, to_kinks = jnp.split(rows, [output.size, kinks])
+        model = Expansion(linear, forcing, to_outputs, to_factors, lifted.factors, to_kinks)
+        model = model._replace(
+            output_picks=tuple(range(output.size)),
+            factor_picks=tuple(range(output.size, kinks)),
+            picks_states_only=True,
+        )
+        faults = Faults({self._no_equilibrium: ~root.found}) | lifted.faults
+        return model, OperatingPoint(output, self._state(root.value), faults, len(to_kinks) > 0)
+
+    def _product_count(self) -> int:
+        return _per_product.eval_shape(self).size
+
+    def _equations(self) -> Equations:
+        root, bias, (steady, _) = self._rest()
+        return Equations(
+            self._unknowns,
+            self._terms(steady, jnp.where(root.found, root.value, self._guess()), bias),
+            lambda omega, z, u: self._terms(self._gains(omega).value, z, u),
+            self._residual,
+            self._output,
+            Faults({self._no_equilibrium: ~root.found}),
+        )
+
+    def _with_unknowns(self) -> System:
+        return self._replace(_shows_unknowns=True)
+
+
+@jax.jit
+def _per_product(system: FilteredSystem) -> Array:
+    """One element for each product. Through `jit`, a model is traced for this only once."""
+    return jnp.zeros(count_products(system._of_vector, jnp.zeros(system._term_of().max() + 1)))

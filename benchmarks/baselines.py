@@ -1,5 +1,7 @@
-"""NumPy code for the paper's model, as a competent user would write it."""
+"""NumPy and JAX code for the paper's model, as a competent user would write it."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import fft
 
@@ -94,6 +96,27 @@ def plain_fft(step, amplitude, order, omega_n, zeta, eps2, eps3):
         with np.errstate(all="ignore"):
             answers[n] = spectrum[lines] / fft.rfft(power, norm="forward")[lines]
     return answers
+
+
+def _fft_recursion(step, amplitude, order, omega_n, zeta, eps2, eps3):
+    count = len(amplitude)
+    size = fft.next_fast_len(2 * order * count + 1, real=True)
+    w = step * jnp.arange(size // 2 + 1)
+    h1 = 1 / (omega_n**2 - w**2 + 2j * zeta * omega_n * w)
+    spectrum = jnp.pad(amplitude / 2, (1, len(w) - count - 1))
+    u = power = jnp.fft.irfft(spectrum, size, norm="forward")
+    spectrum, y, square, answers = h1 * spectrum, {}, {}, {1: h1[: count + 1]}
+    for n in range(2, order + 1):
+        y[n - 1], power = jnp.fft.irfft(spectrum, size, norm="forward"), power * u
+        square[n] = sum((1 + (2 * i < n)) * y[i] * y[n - i] for i in range(1, n // 2 + 1))
+        cube = sum(y[i] * square[n - i] for i in range(1, n - 1))
+        spectrum = -(omega_n**2) * h1 * jnp.fft.rfft(eps2 * square[n] + eps3 * cube, norm="forward")
+        answers[n] = (spectrum / jnp.fft.rfft(power, norm="forward"))[: n * count + 1]
+    return answers
+
+
+# `plain_fft` as a JAX user would write it, with the same arguments. It gives {n: G_n}.
+jitted_fft = jax.jit(_fft_recursion, static_argnums=2)
 
 
 def top_lines(step, amplitude, order, lines, omega_n, zeta, eps2, eps3):

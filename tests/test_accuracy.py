@@ -80,6 +80,6 @@ def test_a_cliff_in_the_input_is_redone_with_finer_tiles():
 def test_a_result_beyond_the_range_of_the_error_estimate_is_not_valid():
     tones = qj.Multitone([15.0, 30.0], 1.0)
     for gain in (1e12, 1e-12):
-        with pytest.warns(qj.QLTFWarning, match="other units"):
+        with pytest.warns(qj.QLTFWarning, match="range of floats"):
             r = qj.qltf(qj.Duffing(**PAPER, gain=gain), tones, 30)
         assert r[5].valid.all() and not r[20].valid.any()

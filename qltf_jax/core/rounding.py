@@ -26,6 +26,11 @@ class Rounded(NamedTuple):
         return self.variance + ROUNDING * power(self.value)
 
 
+def float_info() -> jnp.finfo:
+    """The limits of the floats that JAX computes with now; `finfo(float)` is always float64's."""
+    return jnp.finfo(jax.dtypes.canonicalize_dtype(float))
+
+
 def power(x: Array) -> Array:
     """|x|^2, for error estimates alone: it carries no derivative."""
     x = lax.stop_gradient(x)

@@ -47,6 +47,12 @@ def count_terms(sets: LineSets, order: int) -> float:
     return multisets * size**order / 2
 
 
+def multiset_bytes(sets: LineSets, order: int) -> float:
+    """About the memory that listing the terms of this order takes."""
+    size = block_size(sets, order)
+    return count_terms(sets, order) / size**order * (40 + 12 * order + 28 * order * (size - 1))
+
+
 def _blocks(tones: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """The codes of each block in ascending frequency, shape (blocks, size), and its first key."""
     count = len(tones)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from qltf_jax.core import memory
 from qltf_jax.core.errors import TooLarge
 from qltf_jax.planning import intervals
 from qltf_jax.planning.lattice import TOLERANCE, cluster
@@ -53,6 +54,7 @@ def _integer_keys(tones: np.ndarray, order: int) -> Iterator[np.ndarray]:
         count = int(np.maximum(stop - start, 0).sum())
         total += count
         _refuse_above(MOST_LINES, total + (order - n) * count, "lines", order)
+        memory.require(32.0 * (order - n + 1) * count, f"the lines up to order {order}", REMEDY)
         yield intervals.ranges(start, stop)[1]
 
 

@@ -20,7 +20,8 @@ from qltf_jax.planning.bands import STRIDES, Comb, cluster_lines, lay_out_comb, 
 from qltf_jax.planning.multisets import count_terms
 from qltf_jax.systems.base import System
 from qltf_jax.volterra.densities import Band, BandResponse, Means
-from qltf_jax.volterra.jobs import choose_method, recursion_cost
+from qltf_jax.volterra.engine.quotient import TOLERANCE
+from qltf_jax.volterra.jobs import check_tolerance, choose_method, recursion_cost
 from qltf_jax.volterra.lines import respond
 from qltf_jax.volterra.response import Response
 
@@ -125,9 +126,20 @@ def _miss(answers: Answers) -> str | None:
 
 
 def respond_to_band(
-    system: System, input: BandLimited, order: int, method: str, precision: str, wrt: Sequence[str]
+    system: System,
+    input: BandLimited,
+    order: int,
+    method: str,
+    precision: str,
+    wrt: Sequence[str],
+    tolerance: float = TOLERANCE,
 ) -> Answers:
-    """The response and its derivative for each parameter in `wrt`, refined to the tolerance."""
+    """The response and its derivative for each parameter in `wrt`, refined to the tolerance.
+
+    That is the band's own, unless `tolerance` differs from its default.
+    """
+    if (tolerance := check_tolerance(tolerance)) != TOLERANCE:
+        input = input._replace(tolerance=tolerance)
     checks.one_of("precision", precision, ("auto", "standard", "high"))
     # The sparse combs leave most lines empty, which "auto" would take for a loss of precision.
     options = {"method": method, "precision": precision.replace("auto", "standard"), "wrt": wrt}

@@ -1,6 +1,7 @@
 """`gfrf`."""
 
 import math
+from itertools import combinations
 from typing import Any
 
 import jax.numpy as jnp
@@ -53,12 +54,18 @@ def gfrf(system: System, *omegas: Any) -> Array:
         shapes = ", ".join(str(w.shape) for w in omegas)
         raise ValueError(f"the frequencies' shapes do not broadcast: {shapes}") from None
     effort = effort_for(math.prod(shape) * 3.0 ** len(omegas))
-    value, point, linear = _run(effort, check_system(system), omegas)
+    value, point, linear = _run(effort, check_system(system)._with_bias(), omegas)
     if (faults := concrete(point.faults)) is not None:
         verdicts.raise_faults(faults)
     if (seen := concrete((value, omegas))) is not None and not np.isfinite(seen[0].sum()):
         place = tuple(np.argwhere(~np.isfinite(seen[0]))[0][: len(shape)])
-        where = ", ".join(f"{np.broadcast_to(w, shape)[place]:.9g}" for w in seen[1])
+        at = [float(np.broadcast_to(w, shape)[place]) for w in seen[1]]
+        where = ", ".join(f"{w:.9g}" for w in at)
+        for total in (sum(x) for n in range(len(at)) for x in combinations(at, n + 1)):
+            if reason := verdicts.refusal(system, total):
+                raise ValueError(
+                    f"H_{len(at)} at ({where}) rad/s needs {abs(total):.9g} rad/s, which {reason}"
+                )
         raise ValueError(
             f"H_{len(omegas)} is infinite at ({where}) rad/s: one of these frequencies, or a sum "
             "of them, falls on a pole"

@@ -7,12 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from qltf_jax.core import checks
+from qltf_jax.core import checks, memory
 from qltf_jax.core.errors import TooLarge
+from qltf_jax.core.rounding import float_info
 from qltf_jax.inputs.bandlimited import BandLimited
 from qltf_jax.inputs.base import Periodic
+from qltf_jax.planning import costs
 from qltf_jax.planning.layout import Layout, LineSets
-from qltf_jax.planning.multisets import count_terms, multisets
+from qltf_jax.planning.multisets import count_terms, multiset_bytes, multisets
 from qltf_jax.planning.plan import plan_lines
 from qltf_jax.planning.tiles import choose_width
 from qltf_jax.systems.base import System
@@ -49,6 +51,14 @@ def check_order(order: Any) -> int:
     return order
 
 
+def check_tolerance(tolerance: Any) -> float:
+    if not (isinstance(tolerance, float) and 0 < tolerance < 1):
+        tolerance = checks.positive("tolerance", tolerance)
+    if tolerance >= 1:
+        raise ValueError(f"tolerance is a relative error, so it must be below 1: got {tolerance:g}")
+    return float(tolerance)
+
+
 @jax.jit
 def _expand(system: System) -> Any:
     return system._expand()
@@ -78,8 +88,8 @@ def _sum_operations(system: System, sets: LineSets) -> float:
 
 
 def _recursion_operations(system: System, sets: LineSets) -> float:
-    products = max(system._product_count(), 1)
-    return (products + 1) * recursion_cost(sets) + (products + 8.0) ** 2 / 2 * sum(sets.counts)
+    pairs, lines = recursion_cost(sets), sum(sets.counts)
+    return costs.recursion_operations(pairs, system._product_count(), lines)
 
 
 def choose_method(system: System, sets: LineSets, method: str) -> tuple[str, float]:
@@ -103,26 +113,37 @@ def choose_method(system: System, sets: LineSets, method: str) -> tuple[str, flo
         by_recursion = _recursion_operations(system, sets)
     except TooLarge:
         by_recursion = math.inf
-    # The sum compiles once per order, which costs as much as many operations.
-    cheaper = by_sum + 5e6 * len(sets.counts) < by_recursion
+    cheaper = costs.sum_is_cheaper(by_sum, by_recursion, len(sets.counts))
     return ("sum", by_sum) if cheaper else ("recursion", by_recursion)
 
 
-def has_short_steps(operations: float, sets: LineSets) -> bool:
-    """Whether each step of the recursion is over before a second thread could join in."""
-    return operations < 2e8 and max(sets.counts) < 10_000
+def workspace(system: System, sets: LineSets) -> float:
+    """About the bytes that one recursion takes."""
+    model = expansion_shapes(system)[0]
+    outputs, columns = model.to_outputs.shape
+    return costs.recursion_bytes(sets.counts, len(model.factors.left), columns, outputs)
 
 
-def stages_for(system: System, sets: LineSets, operations: float) -> int:
-    """Long work repays the compilation of several loops over orders, which pad less than one."""
-    # Many products come with many states, whose solves are dense matrix products on every line.
-    operations += 16.0 * system._product_count() ** 2 * sum(sets.counts)
-    return 1 if operations < 2e8 else 2 if operations < 1e9 else 3
+def check_memory(system: System, sets: LineSets, method: str, derivatives: int = 0) -> None:
+    """Refuse work that will not fit, before anything of its size is planned or allocated."""
+    order = len(sets.counts)
+    if method == "sum":
+        size = sum(multiset_bytes(sets, n) for n in range(1, order + 1))
+    elif sum(sets.counts) * (1 + derivatives) > 1e4:  # below, the model itself is the most of it
+        size = workspace(system, sets) * (1 + derivatives)
+    else:
+        return
+    what = f"{sum(sets.counts)} lines up to order {order}"
+    memory.require(size, what, "Lower the order, or use fewer tones.", jax.local_devices()[0])
+
+
+def make_job(layout: Layout, method: str, finest: bool = False, stages: int = 1) -> Job:
+    """The job for `layout`, with its arrays on the default device."""
+    return _make_job(layout, method, finest, stages, float_info().bits)
 
 
 @lru_cache(maxsize=16)
-def make_job(layout: Layout, method: str, finest: bool = False, stages: int = 1) -> Job:
-    """The job for `layout`, with its arrays on the default device."""
+def _make_job(layout: Layout, method: str, finest: bool, stages: int, bits: int) -> Job:
     sets, orders = layout.sets, np.arange(1, len(layout.counts) + 1, dtype=np.int32)
     plan = plan_lines(sets, finest, stages) if method == "recursion" else None
     job = Job(

@@ -9,36 +9,45 @@ import numpy as np
 from jax import Array, lax
 
 from qltf_jax.core import checks
-from qltf_jax.core.compiling import Compiled, effort_for
+from qltf_jax.core.compiling import Compiled
 from qltf_jax.core.errors import warn
 from qltf_jax.core.rounding import scale
 from qltf_jax.core.tree import concrete
 from qltf_jax.expansion.form import Faults
 from qltf_jax.linear.stability import warn_if_unstable
+from qltf_jax.planning import costs
 from qltf_jax.planning.layout import Layout
 from qltf_jax.planning.tiles import choose_width
 from qltf_jax.systems.base import System
 from qltf_jax.volterra import verdicts
 from qltf_jax.volterra.engine.evaluate import Answer, Job, evaluate
-from qltf_jax.volterra.jobs import choose_method, has_short_steps, make_job, stages_for
+from qltf_jax.volterra.engine.quotient import TOLERANCE
+from qltf_jax.volterra.jobs import check_memory, check_tolerance, choose_method, make_job
 from qltf_jax.volterra.response import Response
 from qltf_jax.volterra.symmetry import with_symmetry
+from qltf_jax.volterra.verdicts import ACCEPTED
 
 Slopes = dict[str, tuple[Array, ...]]  # parameter -> dG, dY and the equilibrium's derivative
-ACCEPTED = 1e-3  # the share of an order's lines that may be invalid without further ado
 
 
 def _answer(
-    system: System, job: Job, amplitude: Array, weight: float, wrt: tuple[str, ...]
+    system: System,
+    job: Job,
+    amplitude: Array,
+    weight: float,
+    tolerance: float,
+    wrt: tuple[str, ...],
 ) -> tuple[Answer, Slopes]:
     # Inside a user's jit these are constants, which XLA would fold at great length.
     job, amplitude = lax.optimization_barrier((job, amplitude))
 
     def answer(values: dict[str, Array]) -> tuple[tuple[Array, ...], Answer]:
         varied = system._replace(_params=system._params | values)
-        a = jax.tree.map(lambda x: x[..., 0], evaluate(varied, job, amplitude[:, None]))
-        G, Y, valid = (x.reshape(*a.point.output.shape, -1) for x in (a.G, a.Y, a.valid))
-        a = a._replace(G=G, Y=scale(Y, weight), U=scale(a.U[0], weight), valid=valid)
+        a = evaluate(varied, job, amplitude[:, None], tolerance=tolerance)
+        a = jax.tree.map(lambda x: x[..., 0], a)
+        shape = (*a.point.output.shape, -1)
+        G, Y, valid, error = (x.reshape(shape) for x in (a.G, a.Y, a.valid, a.error))
+        a = a._replace(G=G, Y=scale(Y, weight), U=scale(a.U[0], weight), valid=valid, error=error)
         return (a.G, a.Y, a.point.output), a
 
     if not wrt:
@@ -78,26 +87,26 @@ def has_finer(layout: Layout) -> bool:
     return choose_width(layout.sets, finest=True) != choose_width(layout.sets)
 
 
-def raise_failures(faults: Faults, on_pole: Any, layout: Layout) -> None:
+def raise_failures(
+    faults: Faults, on_pole: Any, layout: Layout, system: System | None = None
+) -> None:
     if (seen := concrete((faults, on_pole))) is None:
         return
     verdicts.raise_faults(seen[0])
     if seen[1].any():
         line = int(seen[1].argmax())
         order = 1 + int(np.searchsorted(np.cumsum(layout.sets.counts), line, side="right"))
-        raise ValueError(verdicts.pole_message(layout.omega[line], order))
+        raise ValueError(verdicts.pole_message(layout.omega[line], order, system))
 
 
-def _warn_if_lost(answer: Answer, layout: Layout) -> None:
+def _warn_if_lost(answer: Answer, layout: Layout, tolerance: float) -> None:
     if (lost := concrete(answer.lost)) is None:
         return
     share, order = _worst_share(lost, layout)
     if share > ACCEPTED:
-        warn(
-            f"{share:.1%} of the lines of order {order} cannot be computed to 1e-8 and are marked "
-            "invalid. The usual causes are terms that nearly cancel, a line very close to a pole, "
-            "and a G_n outside 1e-130 to 1e150, which other units cure"
-        )
+        error = concrete(answer.error).reshape(lost.shape)
+        reached = error[lost & (error < 1)].max(initial=0) or np.inf
+        warn(verdicts.lost_message(share, order, reached, tolerance))
 
 
 def respond(
@@ -110,6 +119,7 @@ def respond(
     wrt: Sequence[str] = (),
     quiet: bool = False,
     runs_once: bool = False,
+    tolerance: float = TOLERANCE,
 ) -> tuple[Response, dict[str, Response]]:
     """The response on `layout`, and its derivative for each parameter in `wrt`.
 
@@ -118,17 +128,19 @@ def respond(
     """
     checks.one_of("precision", precision, ("auto", "standard", "high"))
     method, operations = choose_method(system, layout.sets, method)
-    effort = effort_for(operations * (1 + len(wrt)), runs_once)
-    if effort == "full" and method == "recursion" and has_short_steps(operations, layout.sets):
-        effort = "serial"
-    stages = stages_for(system, layout.sets, operations) if method == "recursion" else 1
+    tolerance, counts = check_tolerance(tolerance), layout.sets.counts
+    recursive = method == "recursion"
+    effort = costs.effort(operations * (1 + len(wrt)), runs_once, counts if recursive else ())
+    stages = costs.stages(operations, system._product_count(), sum(counts)) if recursive else 1
+    check_memory(system, layout.sets, method, sum(np.size(system._value(x)) for x in wrt))
+    system = system._with_bias()
 
     def run(finest: bool) -> tuple[Answer, Slopes]:
         job = make_job(layout, method, finest, stages)
         answer, slopes = _run(
-            effort, with_symmetry(system, job), job, amplitude, weight, tuple(wrt)
+            effort, with_symmetry(system, job), job, amplitude, weight, tolerance, tuple(wrt)
         )
-        raise_failures(answer.point.faults, answer.on_pole, layout)
+        raise_failures(answer.point.faults, answer.on_pole, layout, system)
         return answer, slopes
 
     answer, slopes = run(precision == "high")
@@ -136,13 +148,14 @@ def respond(
         answer, slopes = run(True)
     if not quiet:
         warn_if_unstable(concrete(answer.linear))
-        _warn_if_lost(answer, layout)
+        _warn_if_lost(answer, layout, tolerance)
 
     response = Response(
         _G=answer.G,
         _Y=answer.Y,
         _U=answer.U,
         _valid=answer.valid,
+        _error=answer.error,
         _omega=layout.reported,
         _counts=layout.counts,
         _weight=weight,

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qltf_jax.core.compiling import Compiled
-from qltf_jax.core.rounding import Rounded
+from qltf_jax.core.rounding import Rounded, float_info
 from qltf_jax.core.tree import concrete
 from qltf_jax.systems.base import System
 from qltf_jax.systems.gfrfs import GFRFs
@@ -20,7 +20,7 @@ def _differs(system: GFRFs, job: Job, order: int) -> Array:
 
     def excess(*omegas: Array) -> tuple[Rounded, Array]:
         mean = symmetric(*omegas).value
-        over = ~(jnp.abs(given(*omegas) - mean) <= 1e-12 * jnp.abs(mean))
+        over = ~(jnp.abs(given(*omegas) - mean) <= 4500 * float_info().eps * jnp.abs(mean))
         return Rounded(over.astype(complex), jnp.zeros(over.shape)), jnp.zeros(over.shape[1:], bool)
 
     omega, lines = job.omega[: job.counts[0], 0], job.counts[order - 1]

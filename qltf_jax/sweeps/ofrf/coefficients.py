@@ -35,7 +35,7 @@ def coefficients(
     model, point = system._expand()
     y, on_pole = recurse(with_batch(model), job.plan, job.indices, job.omega, u)
     y, powers = report(y, job.reporting), report(input_powers(job, u), job.reporting)
-    G, valid, _ = divide(y, powers, job.reporting.order, job.reporting.real)
+    G, valid, *_ = divide(y, powers, job.reporting.order, job.reporting.real)
     # A coefficient that is too uncertain on its own can still be a negligible part of a sum.
     usable = resolved(power(powers.value), powers.variance)
     G = jnp.where(valid, G, jnp.where(usable, y.value / powers.value, jnp.nan))

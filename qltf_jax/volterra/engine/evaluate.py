@@ -12,13 +12,14 @@ from jax import Array, lax
 from qltf_jax.core.arrays import take
 from qltf_jax.core.rounding import Rounded, power, scale, zeros_unless
 from qltf_jax.core.tree import Node
+from qltf_jax.core.types import Scalar
 from qltf_jax.expansion.form import Expansion, Factors, Faults, OperatingPoint
 from qltf_jax.linear.base import LinearPart
 from qltf_jax.planning.plan import Plan
 from qltf_jax.systems.base import System
 from qltf_jax.volterra.engine.nfold import nfold_sum
 from qltf_jax.volterra.engine.probing import Kernel, direct, probe
-from qltf_jax.volterra.engine.quotient import Reporting, divide, report
+from qltf_jax.volterra.engine.quotient import TOLERANCE, Reporting, divide, report
 from qltf_jax.volterra.engine.recursion import recurse
 
 
@@ -45,6 +46,7 @@ class Answer(NamedTuple):
     U: Array  # (1, lines, batch)
     valid: Array  # as G
     lost: Array  # as G: invalid for lack of precision
+    error: Array  # as G: its estimated relative error, infinite where there is no estimate
     on_pole: Array  # (computed lines, batch)
     point: OperatingPoint  # each array ends in the batch axis, here and below
     linear: LinearPart | None
@@ -121,15 +123,15 @@ def first_order(job: Job, amplitude: Array) -> tuple[Array, Array]:
 
 
 def _finish(
-    job: Job, y: Rounded, u: Rounded, size: Array, failed: Array, skip: int
+    job: Job, y: Rounded, u: Rounded, size: Array, failed: Array, skip: int, tolerance: Scalar
 ) -> tuple[Array, ...]:
-    """G, Y, U, valid and lost from the computed lines of the input divided by `size`."""
+    """G, Y, U, valid, lost and error from the computed lines of the input divided by `size`."""
     y, u = jax.tree.map(lambda x: x[:, skip:], (report(y, job.reporting), report(u, job.reporting)))
     order, real = job.reporting.order[skip:], job.reporting.real[skip:]
     y = Rounded(scale(y.value, jnp.where(failed, jnp.nan, 1)), y.variance)
-    G, valid, lost = divide(y, u, order, real)
+    G, valid, lost, error = divide(y, u, order, real, tolerance)
     gain = take(jnp.stack([size**n for n in range(len(job.counts) + 1)]), order)
-    return G, scale(y.value, gain), scale(u.value, gain), valid, lost & ~failed
+    return G, scale(y.value, gain), scale(u.value, gain), valid, lost & ~failed, error
 
 
 def evaluate(
@@ -139,6 +141,7 @@ def evaluate(
     axes: Any = None,
     powers: Rounded | None = None,
     skip: int = 0,
+    tolerance: Scalar = TOLERANCE,
 ) -> Answer:
     """Orders 1..n for `amplitude`, shape (tones, batch). Any batch axis may have length 1.
 
@@ -150,6 +153,8 @@ def evaluate(
         `input_powers`, where many calls share one input.
     skip
         How many of the first reported lines are not wanted.
+    tolerance
+        The relative error that a valid line may have. It can be traced.
     """
     u, size = first_order(job, amplitude)
 
@@ -171,8 +176,10 @@ def evaluate(
     failed = on_pole.any(0)
     for fault in point.faults.values():
         failed |= fault
-    finish = partial(_finish, job, y, powers, size, failed, skip)
+    finish = partial(_finish, job, y, powers, size, failed, skip, tolerance)
     # A caller moves the batch to the front. Fused with that, the division is not vectorised.
     batched = y.value.shape[-1] > 1
-    G, Y, U, valid, lost = zeros_unless(job.tone_line[0] >= 0, finish) if batched else finish()
-    return Answer(G, Y, U, valid, lost, on_pole, point, linear)
+    G, Y, U, valid, lost, error = (
+        zeros_unless(job.tone_line[0] >= 0, finish) if batched else finish()
+    )
+    return Answer(G, Y, U, valid, lost, error, on_pole, point, linear)

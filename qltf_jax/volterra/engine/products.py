@@ -11,14 +11,12 @@ import numpy as np
 from jax import Array, lax
 
 from qltf_jax.core.arrays import conjugate_where, stack, take
-from qltf_jax.core.rounding import Rounded, power, scale
+from qltf_jax.core.rounding import Rounded, float_info, power, scale
 from qltf_jax.expansion.form import Factors
 from qltf_jax.planning.pairs import PairTable
 from qltf_jax.planning.plan import Indices
 from qltf_jax.planning.tiles import lines_per_tile
 from qltf_jax.volterra.engine.bilinear import pair_sum
-
-_TINY = 1e-300
 
 
 class Store(NamedTuple):
@@ -60,9 +58,9 @@ def _moments(signal: Rounded, split: Array) -> tuple[Array, Array]:
     else:
         half = lines_per_tile(split.shape[1]) // 2
         line = jnp.concatenate([line[:, : half + 1], line[:, -half:]], axis=1)
-        relative = signal.variance / jnp.maximum(_local_power(signal.value), _TINY)
+        relative = signal.variance / jnp.maximum(_local_power(signal.value), float_info().tiny)
         energy, noise = (take(x, line, 1).sum(2) for x in (power(signal.value), signal.variance))
-        worst = energy * jnp.minimum(take(relative, line, 1).max(2), 1e40)
+        worst = energy * jnp.minimum(take(relative, line, 1).max(2), float_info().eps ** -2.5)
         left, right = [energy, noise, energy, worst, energy], [energy, energy, noise, energy, worst]
     return jnp.moveaxis(stack(left), 2, 0), jnp.moveaxis(stack(right), 2, 0)
 
@@ -104,7 +102,7 @@ def _variance(error: Array, index: Indices, value: Array, width: int) -> Array:
     per_tile = [
         4 * energy / np.sqrt(width),
         spread / lines_per_tile(width),
-        worst / jnp.maximum(energy, _TINY),
+        worst / jnp.maximum(energy, float_info().tiny),
     ]
     own, spill = (
         [take(x.swapaxes(0, 1), lax.div(place, jnp.int32(width)), 1) for x in per_tile]

@@ -2,13 +2,26 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qltf_jax.core.rounding import Rounded, power, scale
+from qltf_jax.core.rounding import Rounded, float_info, power, scale
+from qltf_jax.core.tree import namespace
+from qltf_jax.core.types import Scalar
 
+TOLERANCE = 1e-8  # the default for the relative error of a valid line
+_TOLERANCE_32 = 1e-3
+_MARGIN = 10.0  # a line's error is given as this many standard deviations
 _VANISHED = 16.0  # a value within this many variances of zero is round-off
+
+
+class Quotient(NamedTuple):
+    """G and the verdict on each line."""
+
+    G: Array
+    valid: Array
+    lost: Array  # invalid for lack of precision, rather than because U vanishes
+    error: Array  # estimated, relative; infinite where there is no estimate
 
 
 class Reporting(NamedTuple):
@@ -46,37 +59,57 @@ def _smaller_neighbour(size: Array, order: Array) -> Array:
     return jnp.fmin(below, above)
 
 
-def resolved(size: Array, variance: Array) -> Array:
-    """Whether a value of power `size` is known well enough to be one side of a valid G."""
-    info = jnp.finfo(float)
-    smallest = info.tiny**0.85  # below it the variances themselves underflow
-    return (info.eps**2 * variance <= _allowed() / 2 * size) & (size > smallest) & (size < jnp.inf)
+def relative_error(size: Array, variance: Array) -> Array:
+    """The relative error of a value of power `size`; infinite where it cannot be estimated."""
+    info = float_info()
+    known = (size > float(info.tiny) ** 0.85) & (size < jnp.inf) & (variance < jnp.inf)
+    return jnp.where(known, _MARGIN * float(info.eps) * jnp.sqrt(variance / size), jnp.inf)
 
 
-def _allowed() -> float:
-    """The square of the relative error that a valid line may be estimated to have."""
-    return (1e-9 if jnp.finfo(float).bits == 64 else 1e-3) ** 2
+def allowed(tolerance: Scalar) -> Scalar:
+    """The tolerance in force: 32-bit floats have a default of their own."""
+    if float_info().bits == 64:
+        return tolerance
+    return namespace(tolerance).where(tolerance == TOLERANCE, _TOLERANCE_32, tolerance)
 
 
-def divide(y: Rounded, u: Rounded, order: Array, real: Array) -> tuple[Array, Array, Array]:
-    """G (19), where it is valid, and where precision rather than a vanishing U is the reason.
+def resolved(size: Array, variance: Array, tolerance: Scalar = TOLERANCE) -> Array:
+    """Whether a value of power `size` is known to `tolerance`."""
+    return relative_error(size, variance) <= allowed(tolerance)
 
-    A line is valid when its estimated error is below a tenth of the promised 1e-8 of G, or when
-    Y is zero: exactly, or by cancellation to 1e-12 of G on the lines beside it.
+
+def _judge(y: Rounded, u: Rounded, order: Array) -> tuple[Array, Array, Array]:
+    """Each line's relative error, where Y is taken as zero, and where U vanishes.
+
+    Y is zero if nothing reaches it, or if it cancels to far below G on the lines beside it. Its
+    error is then relative to those.
     """
-    y_power, u_power = power(y.value), power(u.value)
-    y_error, u_error = (jnp.finfo(float).eps ** 2 * x.variance for x in (y, u))
-    has_u, has_y = resolved(u_power, u.variance), resolved(y_power, y.variance)
-    beside = _smaller_neighbour(jnp.where(has_u & has_y, y_power / u_power, jnp.nan), order)
-    negligible = y_error <= _allowed() * 1e-6 * beside * u_power
-    cancelled = (y_power <= _VANISHED * y_error) & negligible
-    exactly_zero = (y.value == 0) & (y_error < jnp.inf)
-    valid = has_u & (has_y | cancelled | exactly_zero)
+    y_power, u_power, unit = power(y.value), power(u.value), float(float_info().eps) ** 2
+    of_u = relative_error(u_power, u.variance)
+    error = jnp.sqrt(relative_error(y_power, y.variance) ** 2 + of_u**2)
+    beside = _smaller_neighbour(jnp.where(error < 1, y_power / u_power, jnp.nan), order)
+    of_zero = jnp.where(y.variance == 0, 0, relative_error(beside * u_power, y.variance))
+    zero = (y_power <= _VANISHED * unit * y.variance) & (of_zero <= allowed(TOLERANCE) / 1e3)
+    zero &= (y.variance > 0) | (y.value == 0)  # else the squares have underflowed
+    vanishes = (u_power <= _VANISHED * unit * u.variance) & ((u.variance > 0) | (u.value == 0))
+    error = jnp.where(zero, jnp.maximum(of_zero, of_u), error)
+    return jnp.where(vanishes, jnp.inf, error), zero, vanishes
 
+
+def quotient(y: Array, u: Array) -> Array:
+    """G_n = Y_n / U_n, (19)."""
+    return y * scale(u.conj(), 1 / (u.real**2 + u.imag**2))
+
+
+def divide(
+    y: Rounded, u: Rounded, order: Array, real: Array, tolerance: Scalar = TOLERANCE
+) -> Quotient:
+    """G on the lines whose estimated error is within `tolerance`, and NaN on the others."""
+    error, zero, vanishes = _judge(y, u, order)
+    valid = error <= allowed(tolerance)
     # Invalid lines divide 0 by 1, which keeps the gradients of the other lines finite.
     top = jnp.where(valid, y.value, 0)
-    top -= jax.lax.stop_gradient(jnp.where(has_y, 0, top))
-    bottom = jnp.where(has_u, u.value, 1)
-    inverse = scale(bottom.conj(), 1 / (bottom.real**2 + bottom.imag**2))
-    G = jnp.where(valid, _real_where(real, top * inverse), complex(jnp.nan, jnp.nan))
-    return G, valid, ~valid & ~(u_power <= _VANISHED * u_error)
+    top -= lax.stop_gradient(jnp.where(zero, top, 0))
+    G = quotient(top, jnp.where(resolved(power(u.value), u.variance, 1.0), u.value, 1))
+    G = jnp.where(valid, _real_where(real, G), complex(jnp.nan, jnp.nan))
+    return Quotient(G, valid, ~valid & ~vanishes, lax.stop_gradient(error))

@@ -10,7 +10,6 @@ import jax
 import numpy as np
 
 from qltf_jax.core.errors import TooLarge
-from qltf_jax.linear.stability import growing_poles
 from qltf_jax.sweeps.choices import Work
 from qltf_jax.sweeps.kernels import Batch, Kernel
 from qltf_jax.sweeps.points import Points
@@ -122,7 +121,7 @@ class Collector:
             swept = bool(self.points.names)
             linear = jax.tree.map(lambda x: by_point(x)[fine] if swept else x[0], batches.linear)
         if linear is not None and fine.any():
-            status[fine] = np.where(growing_poles(linear)[1].any(-1), UNSTABLE, FINE)
+            status[fine] = np.where(linear.stability().unstable, UNSTABLE, FINE)
         arrays = {k: x[0] if k in self.common else by_point(x) for k, x in batches.arrays.items()}
         return arrays | {"#numbers": numbers, "#status": status}
 

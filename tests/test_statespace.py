@@ -77,7 +77,7 @@ def test_several_outputs_with_feed_through_in_discrete_time():
     close(r[2].G[1], 2)
     assert not r[2].G[2:].any()
     close(r[3].G[0], expected[3].G)
-    advance, output, _ = system._dynamics()
+    advance, output = system._dynamics()[:2]
     close(advance(r.state, jnp.zeros(1)), r.state)
     close(output(r.state, jnp.ones(1))[1], 1.2 + 2 * 1.2**2)
 

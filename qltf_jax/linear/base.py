@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qltf_jax.core.rounding import ROUNDING, Rounded, power, times
+from qltf_jax.core.rounding import ROUNDING, Rounded, mix, power, times
 from qltf_jax.core.tree import Node
 
 
@@ -17,6 +17,24 @@ class Stability(NamedTuple):
     undecided: np.ndarray  # whether that cannot be told; `unstable` is then false
     pole: np.ndarray  # a growing pole in s or z, or NaN if none is known
     reason: str = ""  # why a verdict can be undecided
+
+
+class Combination(NamedTuple):
+    """A real (out, in, batch) matrix times the stacked `signals`, not yet multiplied out."""
+
+    matrix: Array
+    variance: Array | None  # of the matrix's own errors, in units of eps^2
+    signals: list[Rounded]
+
+    def own_variance(self) -> Array | float:
+        """What the errors of the matrix add to each row."""
+        if self.variance is None:
+            return 0.0
+        return real_times(self.variance, *(power(x.value) for x in self.signals))
+
+    def total(self) -> Rounded:
+        value, variance = mix(self.matrix, self.signals)
+        return Rounded(value, variance + self.own_variance())
 
 
 class LinearPart(Node):
@@ -49,6 +67,10 @@ class LinearPart(Node):
         """
         raise NotImplementedError
 
+    def respond(self, omega: Array, forcing: Combination) -> tuple[list[Rounded], Array]:
+        """`solve`, for a linear part that can use how the errors of the forcing's rows are tied."""
+        return self.solve(omega, forcing.total())
+
     def poles(self) -> np.ndarray:
         """The poles in s or z, shape (..., poles), from NumPy arrays with any leading axes."""
         raise NotImplementedError
@@ -71,6 +93,11 @@ def judge_poles(poles: np.ndarray, dt: float | None) -> Stability:
     )
     pole = np.take_along_axis(found, np.isfinite(found).argmax(-1)[..., None], -1)[..., 0]
     return Stability(unstable, np.zeros_like(unstable), pole)
+
+
+def real_times(matrix: Array, *blocks: Array) -> Array:
+    """A real (out, in, batch) matrix times the stacked (rows, ..., batch) `blocks`."""
+    return mix(matrix, [Rounded(x, power(x)) for x in blocks]).value
 
 
 def term_response(term: int, omega: Array, dt: float | None) -> Array:

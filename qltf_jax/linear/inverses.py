@@ -176,7 +176,7 @@ def _by_factoring(shifted: Array, b: Array, transposed: bool) -> Array:
     return lu_solve((lu, order), b.transpose(2, 3, 0, 1), int(transposed)).transpose(2, 3, 0, 1)
 
 
-def _invert(m: Array) -> Array:
+def invert_by_elimination(m: Array) -> Array:
     """The inverse over the first two axes: Cramer's rule, or Gauss-Jordan with row exchanges."""
     n = len(m)
     if n == 1:
@@ -224,7 +224,7 @@ def inverse(matrix: Array, reach: Array, forms: Forms | None, s: Array) -> Inver
     """The solver for these shifts, given what `prepare` made. It carries no derivatives."""
     matrix, reach, forms, s = lax.stop_gradient((matrix, reach, forms, s))
     if forms is None:
-        return partial(_multiply, _invert(_shifted(matrix, reach, s)))
+        return partial(_multiply, invert_by_elimination(_shifted(matrix, reach, s)))
     return lambda b, transposed: lax.platform_dependent(
         b,
         cpu=partial(_by_forms, forms, s, transposed=transposed),

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from qltf_jax.core.rounding import power, scale
-from qltf_jax.linear.inverses import FEW_STATES, TINY_PIVOT, _invert
+from qltf_jax.linear.inverses import FEW_STATES, TINY_PIVOT, invert_by_elimination
 
 _MOST_UNROLLED = 12
 _SWEEPS = 8  # of the equilibration; each evens out the units of neighbouring unknowns
@@ -85,7 +85,7 @@ def invert(matrix: Array, size: Array, reach: Array | None) -> Inverse:
     """
     rows, columns = _units(size)
     scaled = scale(lax.stop_gradient(matrix), rows * columns)
-    found = _invert(scaled) if len(matrix) <= FEW_STATES else _by_factoring(scaled)
+    found = invert_by_elimination(scaled) if len(matrix) <= FEW_STATES else _by_factoring(scaled)
     if reach is not None:
         found = jnp.where(reach, found, 0)
     infinite = ~(power(found) < _HUGE**2)

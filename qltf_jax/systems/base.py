@@ -131,6 +131,14 @@ class System(Node):
         """The same system, with outputs that begin as its own and end as its equations' z."""
         raise NotImplementedError
 
+    def _refusal(self, omega: float) -> str | None:
+        """Why the linear part has no value at this frequency, where a pole is not the reason."""
+        return None
+
+    def _user_functions(self) -> list[tuple[Callable[..., Any], tuple[Any, ...]]]:
+        """The Python functions that the user gave, each with example arguments."""
+        return []
+
     def _definition(self) -> dict[str, Any]:
         """What defines the system beside its kind, parameters and dt, as JSON data.
 
@@ -155,7 +163,7 @@ class System(Node):
 def check_system(system: Any) -> System:
     if not isinstance(system, System):
         raise ValueError(
-            "system must be a Duffing, Equation, StateSpace, Kernels or GFRFs, "
-            f"got {type(system).__name__}"
+            "system must be a Duffing, Equation, StateSpace, Structure, Feedback, Kernels or "
+            f"GFRFs, got {type(system).__name__}"
         )
     return system

@@ -117,6 +117,10 @@ class GFRFs(System):
     def _last_order(self) -> int:
         return len(self._functions)
 
+    def _user_functions(self) -> list[tuple[Callable[..., Any], tuple[Any, ...]]]:
+        extra = (self._params,) if self._params else ()
+        return [(f, (1.0,) * n + extra) for n, f in enumerate(self._functions, 1) if f is not None]
+
     def _definition(self) -> dict[str, Any]:
         return {"functions": [getattr(f, "__name__", type(f).__name__) for f in self._functions]}
 

@@ -73,5 +73,8 @@ class Kernels(ScalarSystem):
     def _kernel_size(self, order: int) -> int:
         return max(np.shape(self._params.get(f"h{order}", [0]))) ** order
 
+    def _last_order(self) -> int:
+        return max(h.ndim for h in self._params.values())
+
     def _product_count(self) -> int:
         return sum(int(np.prod(h.shape[:-1])) for h in self._params.values() if h.ndim > 1)

@@ -239,6 +239,11 @@ class StateSpace(System):
     def _dynamics(self) -> Dynamics:
         return Dynamics(self._rates, self._outputs, *self._input_terms())
 
+    def _user_functions(self) -> list[tuple[Callable[..., Any], tuple[Any, ...]]]:
+        params = {name: value for name, value in self._params.items() if name != BIAS}
+        arguments = np.zeros(self._fixed_guess.shape), np.zeros(self._bias_shape), params
+        return [(self._f, arguments), (self._h, arguments)]
+
     def _definition(self) -> dict[str, Any]:
         names = [getattr(f, "__name__", type(f).__name__) for f in (self._f, self._h)]
         return {"functions": names, "x0": self._fixed_guess.tolist()}

@@ -3,47 +3,35 @@
 Every way of holding signals (lines, subsets of tones, samples in time) calls this one step.
 """
 
-from typing import Any
-
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from qltf_jax.core.rounding import Rounded, mix, pick, scale
+from qltf_jax.core.rounding import Rounded
+from qltf_jax.expansion.columns import Drive, drive
 from qltf_jax.expansion.form import Expansion
 
 
 def advance(
-    model: Expansion, order: Any, omega: Array, u: Array | None, products: Rounded | None
+    model: Expansion, order: Array | int, omega: Array, u: Array | None, products: Rounded | None
 ) -> tuple[Rounded, Rounded, Array]:
     """One order from its input and its products: outputs, factors, and which lines hit a pole.
+
+        x_n = (s - A)^-1 B (v_n, q_n),    y_n = C (x_n, v_n, q_n),    factors_n = F (x_n, v_n, q_n)
 
     `omega` and `u` have shape (..., batch), signals one more axis in front. None stands for zero.
     With several inputs, `u` has an axis for them in front.
     """
-    inputs = len(model.linear.input_terms)
-    drive: list[Rounded] = []
-    if u is not None:
-        drive += model.linear.input_signals(omega, u)
-    if products is not None:
-        weight = (1 / model.factors.weight(order)).reshape(-1, *[1] * omega.ndim)
-        # The rounding that `noise` adds here covers the few linear steps that follow.
-        drive.append(Rounded(scale(products.value, weight), products.noise * weight**2))
-    used = slice(inputs if u is None else 0, inputs if products is None else None)
-    states, on_pole = model.linear.solve(omega, mix(model.forcing[:, used], drive))
+    vq = drive(model, order, omega, u, products)
+    x, on_pole = model.linear.respond(omega, vq.forcing())
+    return vq.outputs(x), vq.factors(x), on_pole
 
-    def read(rows: Array, picks: tuple[int, ...] | None) -> Rounded:
-        count = rows.shape[1] - model.forcing.shape[1]
-        columns = np.r_[:count, np.arange(count, rows.shape[1])[used]].tolist()
-        if picks is None:
-            matrix = jnp.concatenate([rows[:, :count], rows[:, count:][:, used]], axis=1)
-            return mix(matrix, [*states, *drive])
-        places = [columns.index(c) if c in columns else None for c in picks]
-        picked = pick([*states, *drive], places)
-        if model.picks_states_only:
-            return jax.tree.map(jnp.add, picked, mix(rows[:, count:][:, used], drive))
-        return picked
 
-    outputs = read(model.to_outputs, model.output_picks)
-    return outputs, read(model.to_factors, model.factor_picks), on_pole
+def correction(model: Expansion, omega: Array, residual: Array) -> Array:
+    """How far the outputs move when the linear part cancels a (rows, ..., batch) `residual`.
+
+    Its rows are those of `System._equations`; a linear part may have further ones.
+    """
+    missing = [(0, len(model.forcing) - len(residual))] + [(0, 0)] * (residual.ndim - 1)
+    forcing = jnp.pad(-residual, missing)
+    x, _ = model.linear.solve(omega, Rounded(forcing, jnp.zeros(forcing.shape)))
+    return Drive(model, [], slice(0)).outputs(x).value

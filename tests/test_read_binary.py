@@ -112,11 +112,11 @@ def test_npy(tmp_path):
         read(path)
 
 
-def test_workbook_and_folder_are_refused_by_name(tmp_path):
-    with zipfile.ZipFile(tmp_path / "a.xlsx", "w") as archive:
-        archive.writestr("xl/workbook.xml", "")
-    with pytest.raises(ValueError, match=r"workbook.*CSV"):
-        read(tmp_path / "a.xlsx")
+def test_archive_and_folder_are_refused_by_name(tmp_path):
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        archive.writestr("a.csv", "")
+    with pytest.raises(ValueError, match="ZIP archive; unpack"):
+        read(tmp_path / "a.zip")
     with pytest.raises(ValueError, match="folder"):
         read(tmp_path)
 
@@ -166,6 +166,28 @@ def test_uff_keeps_time_records_of_one_rate(tmp_path):
     np.testing.assert_allclose(record["u"], U, rtol=1e-10)
     with pytest.raises(ValueError, match="frequency response function, not a time record"):
         record["H"]
+
+
+def test_uff_namesakes_go_by_node_and_direction(tmp_path):
+    points = [(12, 3), (12, -1), (7, 0)]
+    sets = [
+        {"id1": "Time", "rsp_node": node, "rsp_dir": direction, "data": k * U}
+        for k, (node, direction) in enumerate(points, start=1)
+    ]
+    for options in ({}, {"time": False}):
+        record = read(save_uff(tmp_path / "a.uff", *sets), **options)
+        assert record.names == ("Time 12+Z", "Time 12-X", "Time 7")
+    for name, k in {"Time": 1, "Time#2": 2, "12-X": 2, "Time#3": 3}.items():
+        np.testing.assert_allclose(record[name], k * U, rtol=1e-10)
+    assert read(tmp_path / "a.uff", columns="Time#2").names == ("Time 12-X",)
+
+
+def test_uff_with_uneven_times(tmp_path):
+    t = np.arange(100) ** 2 / 1e4
+    path = save_uff(tmp_path / "a.uff", {"id1": "u", "abscissa_spacing": 0, "x": t, "data": 3 * t})
+    with pytest.raises(ValueError, match="resample=True"):
+        read(path)
+    np.testing.assert_allclose(read(path, resample=0.01)["u"], 0.03 * np.arange(99), atol=1e-6)
 
 
 def test_uff_with_lost_lines(tmp_path):

@@ -65,3 +65,12 @@ def test_uff_binary(data):
 def test_uff_spectrum_is_refused_by_name(data):
     with pytest.raises(ValueError, match=r"spectrum \(power spectral density\), not a time record"):
         read(data / "instruments" / "spectrum.uff")
+
+
+def test_battery_with_its_settings_in_the_first_row(data):
+    path = data / "battery" / "soc30_1Hz_0.5A.txt"
+    record = read(path)
+    assert (record.names, record.dt) == (("Current (AC)", "Potential (AC)"), 10 / 4096)
+    assert record.left_out["Column 5"] == "it is the single number 0.5"
+    expected = np.loadtxt(path, delimiter=",", skiprows=1, usecols=2)
+    np.testing.assert_array_equal(record["Potential (AC)"], expected)

@@ -1,43 +1,52 @@
 """From a file's contents to a record: choose channels, check samples, settle the step."""
 
-import re
 from collections import Counter
-from dataclasses import replace
 
 import numpy as np
 
-from qltf_jax.files.records.contents import Channel, Contents, Options, Step, listed
-from qltf_jax.files.records.labels import seconds_in, time_unit_of
+from qltf_jax.core.errors import warn
+from qltf_jax.files.records.clocks import assign_clocks, common_step, time_columns
+from qltf_jax.files.records.contents import Channel, Contents, Options, listed
+from qltf_jax.files.records.labels import is_unit
 from qltf_jax.files.records.record import Record
-from qltf_jax.files.records.uniform import uniform_step
+from qltf_jax.files.records.resample import resample
 
-_DAY_NUMBERS = ((32_874, 73_051), (726_834, 767_011))  # 1990 to 2100 in Excel and in MATLAB
 _OVERLOAD = (9.89e37, 9.92e37)  # SCPI instruments write 9.9E37 for overload, 9.91E37 for no value
+_FEW = 8  # so many numbers beside a longer record are settings, such as limits or gains
 
 
 def assemble(contents: Contents, options: Options) -> Record:
     """Check the wanted channels and the time axis, and wrap them as a record."""
     _number_twins(contents.channels)
-    clocks = _time_columns(contents, options)
-    left_out = contents.left_out | {
-        clock.name: "it is the time column; time=False reads it as a channel" for clock in clocks
-    }
-    others = [c for c in contents.channels if not any(c is clock for clock in clocks)]
-    if clocks:
-        length = len(clocks[0].values)
-        strays = [c.name for c in others if len(c.values) != length]
-        left_out |= dict.fromkeys(strays, "its length is not that of the time vector")
-        others = [c for c in others if len(c.values) == length]
-    if not others:
-        reasons = "; ".join(f"{name!r}: {why}" for name, why in list(left_out.items())[:10])
-        raise ValueError("it holds no channel of samples" + (f" ({reasons})" if reasons else ""))
-    kept = _chosen(replace(contents, channels=others, left_out=left_out), options)
+    spare = [] if options.time is False else _take_clocks(contents, options)
+    if not contents.channels:
+        raise ValueError(
+            f"it holds no channel of samples{_reasons(contents, [*contents.left_out])}"
+        )
+    if options.columns is not None:
+        wanted = dict.fromkeys(
+            channel for name in options.columns for channel in contents.find(name)
+        )
+        for channel in contents.channels:
+            if channel not in wanted:
+                contents.leave_out(channel.name, "columns= left it out")
+        contents.channels = [*wanted]
+    lengths = {len(channel.values) for channel in contents.channels}
+    clocks = [*dict.fromkeys(c.clock for c in contents.channels if c.clock)]
+    clocks += [clock for clock in spare if len(clock.values) in lengths]
+    if options.time is False or options.time in contents.steps:
+        clocks = []
     for clock in clocks:
-        _check_samples(clock, contents, "pass time=False and columns= to read without it")
-    for channel in kept.channels:
-        _check_samples(channel, contents, "leave the channel out with columns=")
+        if fault := _fault(clock, contents):
+            raise ValueError(f"{fault}, or pass time=False and columns= to read without it")
+    _keep_sound(contents, named=options.columns is not None)
+    settle = resample if options.resample else common_step
+    dt = None if options.time is False else settle(contents, clocks, options)
+    if options.columns is None:
+        _warn_of_losses(contents)
+    for channel in contents.channels:
         channel.values = np.require(channel.values, float, ["C", "W"])
-    return Record(kept, _step(kept, clocks, options))
+    return Record(contents, dt)
 
 
 def _number_twins(channels: list[Channel]) -> None:
@@ -46,6 +55,8 @@ def _number_twins(channels: list[Channel]) -> None:
     seen: set[str] = set()
     for channel in channels:
         name = channel.name if counts[channel.name] == 1 else channel.heading or channel.name
+        if name != channel.name and not is_unit(channel.unit):  # the brackets tell them apart
+            channel.unit = ""
         channel.name, copy = name, 1
         while channel.name in seen:
             copy += 1
@@ -53,109 +64,85 @@ def _number_twins(channels: list[Channel]) -> None:
         seen.add(channel.name)
 
 
-def _chosen(contents: Contents, options: Options) -> Contents:
-    if options.columns is None:
-        return contents
-    wanted = {c.name: c for name in options.columns for c in contents.find(name)}
-    unwanted = {c.name: "columns= left it out" for c in contents.channels if c.name not in wanted}
-    return replace(contents, channels=[*wanted.values()], left_out=contents.left_out | unwanted)
-
-
-def _check_samples(channel: Channel, contents: Contents, remedy: str) -> None:
-    if channel.fault:
-        raise ValueError(f"{channel.fault}, or {remedy}")
-    values = channel.values
-    if max(values.max(), -values.min()) < _OVERLOAD[0]:
-        return
-    size = np.abs(values)
-    bad = np.flatnonzero(~np.isfinite(values) | ((size > _OVERLOAD[0]) & (size < _OVERLOAD[1])))
-    if bad.size:
-        value = values[bad[0]]
-        what = "has no value (empty or NaN)" if np.isnan(value) else f"is {value:g}, an overload"
-        raise ValueError(
-            f"{contents.place(int(bad[0]))}: {channel.name!r} {what} ({bad.size} of "
-            f"{len(values)} samples are unusable); repair or cut the file, or {remedy}"
-        )
-
-
-def _time_unit(channel: Channel, contents: Contents) -> str | None:
-    name = re.sub(r"#\d+$|^.*\.(?=t$|time$)", "", channel.name)  # a twin, or a struct's field
-    if channel.unit:
-        name = name.removesuffix(f"({channel.unit})").removesuffix(f"[{channel.unit}]").strip()
-    return time_unit_of(name, channel.unit, first=channel is contents.channels[0])
-
-
-def _time_columns(contents: Contents, options: Options) -> list[Channel]:
-    if options.time is False or options.time in contents.steps:
-        return []
+def _take_clocks(contents: Contents, options: Options) -> list[Channel]:
+    """Move the time columns from the channels to their `clock`; returns those that serve none."""
+    asked = [channel for name in options.columns or () for channel in contents.matches(name)]
+    times = used = time_columns(contents)
     if isinstance(options.time, str):
-        found = contents.find(options.time)
-        if len(found) > 1:
-            raise ValueError(f"time= must name one of {listed(c.name for c in found)}")
-        return found
-    return [c for c in contents.channels if not c.step and _time_unit(c, contents) is not None]
+        used = [] if options.time in contents.steps else contents.find(options.time)
+        if len(used) > 1:
+            raise ValueError(f"time= must name one of {listed(c.name for c in used)}")
+        times = used + [clock for clock in times if clock not in asked]
+    assign_clocks(contents, used)
+    for clock in times:
+        contents.leave_out(clock.name, "it is the time column; time=False reads it as a channel")
+    contents.channels = [channel for channel in contents.channels if channel not in times]
+    serving = {channel.clock for channel in asked or contents.channels}
+    if serving.intersection(used) or (used and options.time):
+        for channel in [c for c in contents.channels if not (c.clock or c.step)]:
+            why = "its length is not that of the time vector"
+            contents.leave_out(channel.name, why, len(channel.values))
+            contents.channels.remove(channel)
+    elif contents.channels:
+        for clock in used:
+            why = "it is a time vector, but no channel has its length"
+            contents.leave_out(clock.name, why, len(clock.values))
+    return [clock for clock in used if all(c.clock is not clock for c in contents.channels)]
 
 
-def _step(contents: Contents, clocks: list[Channel], options: Options) -> float | None:
-    """The step in seconds: from the time columns, else as the file states it."""
-    if options.time in contents.steps:
-        name = str(options.time)
-        return _in_seconds(name, contents.steps[name], options)
-    if clocks and len(clocks[0].values) > 1:
-        steps = {clock.name: _column_step(clock, contents, options) for clock in clocks}
-        remedy = "choose one with time="
-    elif own := {c.name: c.step for c in contents.channels if c.step}:
-        steps = {name: _in_seconds(name, step, options) for name, step in own.items()}
-        remedy = "choose channels of one rate with columns="
-    elif options.time is not False:
-        steps = {name: _in_seconds(name, step, options) for name, step in contents.steps.items()}
-        remedy = "choose one with time="
-    else:
-        return None
-    if steps and max(steps.values()) > (1 + 1e-4) * min(steps.values()):
-        each = ", ".join(f"{step:g} s for {name!r}" for name, step in steps.items())
-        raise ValueError(f"it gives different sampling steps ({each}); {remedy}")
-    return next(iter(steps.values()), None)
+def _keep_sound(contents: Contents, named: bool) -> None:
+    """Leave out what is odd, and refuse what is damaged or was `named` by the user.
+
+    A column of a table is odd if at least half of it is unusable. Any faulty variable is odd,
+    provided that a record remains without it.
+    """
+    faults = {c: fault for c in contents.channels if (fault := _fault(c, contents))}
+    contents.channels = [channel for channel in contents.channels if channel not in faults]
+    longest = max((len(channel.values) for channel in contents.channels), default=0)
+    for channel, fault in faults.items():
+        length, unusable = len(channel.values), len(_unusable(channel.values))
+        odd = 2 * unusable >= max(length, 4) or not contents.table
+        if named or not odd or longest < min(length, _FEW + 1):
+            raise ValueError(f"{fault}, or leave the channel out with columns=")
+        contents.leave_out(channel.name, fault, length)
+    broken = {channel.matrix for channel in faults if channel.matrix}
+    for row in contents.channels:
+        if row.matrix in broken:  # as a whole, its other rows would shift
+            contents.leave_out(row.matrix or "", "some of its rows are left out; name the others")
+            row.matrix = None
 
 
-def _column_step(clock: Channel, contents: Contents, options: Options) -> float:
-    unit = _time_unit(clock, replace(contents, channels=[clock])) or clock.unit
-    with np.errstate(all="ignore"):
-        step = Step(uniform_step(clock.values, contents.place), unit or contents.time_unit)
-    if not step.unit and not options.time_unit:
-        for name, stated in contents.steps.items():
-            dt = stated.value * (seconds_in(stated.unit) or 1.0)
-            if abs(step.value / dt - 1) > 0.02:
-                raise ValueError(
-                    f"{clock.name!r} has no unit and steps by {step.value:g}, but {name!r} gives "
-                    f"{dt:g} s; state the unit with time_unit=, or pass time={name!r}"
-                )
-            if stated.unit:
-                return step.value
-        if any(low < clock.values[0] < high for low, high in _DAY_NUMBERS):
-            raise ValueError(
-                f"{clock.name!r} has no unit and starts at {clock.values[0]:g}, which may be a "
-                "date counted in days; pass time_unit='day' or time_unit='s'"
-            )
-    return _in_seconds(clock.name, step, options)
+def _unusable(values: np.ndarray) -> np.ndarray:
+    if not values.size or max(values.max(), -values.min()) < _OVERLOAD[0]:
+        return np.empty(0, int)
+    size = np.abs(values)
+    return np.flatnonzero(~np.isfinite(values) | ((size > _OVERLOAD[0]) & (size < _OVERLOAD[1])))
 
 
-def _in_seconds(name: str, step: Step, options: Options) -> float:
-    """A step without a unit is in seconds, unless it is 1 or more: that is as likely ms."""
-    seconds = seconds_in(step.unit)
-    if options.time_unit:
-        if seconds and seconds != seconds_in(options.time_unit):
-            raise ValueError(
-                f"time_unit={options.time_unit!r} contradicts the file, which gives {name!r} in "
-                f"{step.unit}; leave time_unit= out"
-            )
-        seconds = seconds_in(options.time_unit)
-    elif not step.unit and step.value < 1:
-        seconds = 1.0
-    if seconds is None:
-        why = f"the unknown unit {step.unit!r}" if step.unit else "no unit"
-        raise ValueError(
-            f"{name!r} gives a step of {step.value:g} with {why}; pass time_unit='s', 'ms', 'us' "
-            "or 'ns', or time=False to read the samples without a dt"
+def _fault(channel: Channel, contents: Contents) -> str:
+    """Why the channel cannot be used; empty if it can."""
+    if channel.fault or not (bad := _unusable(channel.values)).size:
+        return channel.fault
+    value = channel.values[bad[0]]
+    what = "has no value (empty or NaN)" if np.isnan(value) else f"is {value:g}, an overload"
+    return (
+        f"{contents.place(int(bad[0]))}: {channel.name!r} {what} ({bad.size} of "
+        f"{len(channel.values)} samples are unusable); repair or cut the file"
+    )
+
+
+def _warn_of_losses(contents: Contents) -> None:
+    """Settings are only listed; what may have been a channel is worth a warning."""
+    longest = max(len(channel.values) for channel in contents.channels)
+    least = max(min(longest, _FEW + 1), 2)
+    if names := [name for name, count in contents.lost.items() if count >= least]:
+        warn(
+            f"not all numbers in the file are read{_reasons(contents, names)}; "
+            "name the channels that you want with columns="
         )
-    return step.value if seconds == 1 else float(f"{step.value * seconds:.15g}")
+
+
+def _reasons(contents: Contents, names: list[str]) -> str:
+    reasons = [f"{name!r}: {contents.left_out[name]}" for name in names[:10]]
+    reasons += [f"and {listed(names[10:])}"] * (len(names) > 10)
+    return f" ({'; '.join(reasons)})" if names else ""

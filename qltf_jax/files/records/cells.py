@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cache
 
 SPACES = r"\s+"
+COMMENT = re.compile(r"^[ \t]*(?:[#%]|//)(?: |[A-Za-z][a-z]|$).*", re.MULTILINE)
 _SEPARATORS = ("\t", ";", "|", ",")
 _LOOKALIKES = str.maketrans("−–‐Dd", "---ee", "\u200b\u200e\u200f\ufeff") | {
     ord(c) + 0xFEE0: ord(c)

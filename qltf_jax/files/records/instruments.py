@@ -2,12 +2,12 @@
 
 from qltf_jax.files.records.cells import Notation
 from qltf_jax.files.records.contents import Step
+from qltf_jax.files.records.header import Header
 from qltf_jax.files.records.labels import plain
-from qltf_jax.files.records.layout import Header
 
 
-def instrument_layout(lines: dict[int, str], notation: Notation) -> Header | None:
-    """The layout of a known instrument's export, or None for any other text."""
+def instrument_header(lines: dict[int, str], notation: Notation) -> Header | None:
+    """The header of a known instrument's export, or None for any other text."""
     rows = {n: [plain(cell) for cell in notation.split(line)] for n, line in lines.items()}
     return _labview(rows, notation) or _rigol(rows, notation) or _tektronix(rows)
 
@@ -29,12 +29,12 @@ def _labview(rows: dict[int, list[str]], notation: Notation) -> Header | None:
     if others := set(dimensions) - {"", "Time"}:
         raise ValueError(f"line {line}: it holds a function of {others.pop()}, not a time record")
     names = rows[header]
-    layout = Header(header + 1, ["time (s)" if name == "X_Value" else name for name in names])
-    layout.units = settings.get("Y_Unit_Label", (0, []))[1]
-    layout.ignored = {k for k, name in enumerate(names) if name == "Comment"}
+    found = Header(header + 1, ["time (s)" if name == "X_Value" else name for name in names])
+    found.units = settings.get("Y_Unit_Label", (0, []))[1]
+    found.ignored = {k for k, name in enumerate(names) if name == "Comment"}
     line, steps = settings.get("Delta_X", (0, []))
-    layout.column_steps = {k: _step(cell, line, notation) for k, cell in enumerate(steps) if cell}
-    return layout
+    found.column_steps = {k: _step(cell, line, notation) for k, cell in enumerate(steps) if cell}
+    return found
 
 
 def _rigol(rows: dict[int, list[str]], notation: Notation) -> Header | None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from qltf_jax.files.records.contents import Contents
 
@@ -22,6 +23,17 @@ class Record:
         The unit of each channel for which the file states one.
     dt : float or None
         The sampling step in seconds, or None if the file has none.
+    left_out : dict of str to str
+        What else the file holds, each with the reason why it is no channel.
+
+    Examples
+    --------
+    >>> np.savez("run.npz", u=[1.0, 2.0, 0.5], Fs=400, gain=10)
+    >>> record = qj.read("run.npz")
+    >>> record
+    <Record of u: 3 samples, dt = 0.0025 s, 400 Hz; left out: gain>
+    >>> record.left_out["gain"]
+    'it is the single number 10'
     """
 
     def __init__(self, contents: Contents, dt: float | None) -> None:
@@ -29,8 +41,9 @@ class Record:
         self.names = tuple(channel.name for channel in contents.channels)
         self.units = {channel.name: channel.unit for channel in contents.channels if channel.unit}
         self.dt = dt
+        self.left_out = contents.left_out
 
-    def __getitem__(self, name: str) -> np.ndarray:
+    def __getitem__(self, name: str) -> Float[np.ndarray, "*channels samples"]:
         channels = self._contents.find(name)
         if name != channels[0].matrix:
             return channels[0].values
@@ -40,7 +53,7 @@ class Record:
         return np.stack([channel.values for channel in channels]).reshape(*shape, -1)
 
     def __contains__(self, name: str) -> bool:
-        return any(channel.answers_to(name) for channel in self._contents.channels)
+        return bool(self._contents.matches(name))
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.names)
@@ -50,8 +63,12 @@ class Record:
         titles = [f"{c.name} ({c.unit})" if c.unit else c.name for c in channels]
         step = "no dt" if self.dt is None else f"dt = {self.dt:.6g} s, {1 / self.dt:.6g} Hz"
         lengths = _span([len(channel.values) for channel in channels])
-        more = f" and {len(titles) - 12} more" if len(titles) > 12 else ""
-        return f"<Record of {', '.join(titles[:12])}{more}: {lengths} samples, {step}>"
+        lost = f"; left out: {_some([*self._contents.lost])}" if self._contents.lost else ""
+        return f"<Record of {_some(titles)}: {lengths} samples, {step}{lost}>"
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
 
 
 def _span(numbers: Sequence[int]) -> str:

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from qltf_jax.core.errors import optional
-from qltf_jax.files.records.cells import SPACES, Notation, is_no_value
-from qltf_jax.files.records.layout import COMMENT
+from qltf_jax.files.records.cells import COMMENT, SPACES, Notation, is_no_value
 from qltf_jax.files.records.source import Source
 
 
@@ -108,7 +107,7 @@ def _check_quotes(text: str, notation: Notation, first: int) -> None:
     if n := _open_quote(text.split("\n"), notation):
         raise ValueError(
             f"line {first + n - 1}: a quote is not closed, and would swallow the rows after it; "
-            "remove it, or join the cell's lines"
+            "remove it, or close it"
         )
 
 

@@ -9,6 +9,8 @@ from pathlib import Path
 _TOP_BYTES = 2**18
 _TOP_LINES = 2000
 _TOP_ROWS = 120
+_QUOTED = re.compile(r'(?<![^,;\t|\n])"[^"]*(?:""[^"]*)*"(?![^,;\t|\n])')
+_ROW = re.compile(r"\n[-+.\d:eE ]+[,;\t|] *[-+.\d]")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -71,9 +73,37 @@ class Source:
             line = text.count("\n", 0, text.index("\0")) + 1
             raise ValueError(
                 f"line {line} holds binary data, so the file is damaged or none of the formats "
-                "read: delimited text, MAT, NPY, NPZ, WAV and UFF 58"
+                "read: delimited text, workbooks, MAT, HDF5, TDMS, NPY, NPZ, WAV and UFF 58"
             )
         return text
+
+
+class TableSource(Source):
+    """The text of a table, in which a quoted cell that spans lines is joined into one line.
+
+    Empty comments take the place of its other lines, so that all lines keep their numbers.
+    """
+
+    _joined = False
+
+    def is_plain(self) -> bool:
+        return not self._joined and super().is_plain()
+
+    def _decode(self, data: bytes) -> str:
+        text = super()._decode(data)
+        if '"' not in text:
+            return text
+        marked = _QUOTED.sub(_mark_breaks, text)
+        if "\0" not in marked:
+            return text
+        self._joined = True
+        lines = marked.split("\n")
+        return "\n".join(line.replace("\0", " ") + "\n#" * line.count("\0") for line in lines)
+
+
+def _mark_breaks(cell: re.Match[str]) -> str:
+    """Two stray quotes may enclose rows of samples, which must not vanish into a cell."""
+    return cell[0] if "\n" not in cell[0] or _ROW.search(cell[0]) else cell[0].replace("\n", "\0")
 
 
 def _encoding_of(start: bytes) -> str:

@@ -16,45 +16,53 @@ from qltf_jax.files.records.cells import (
     settle_decimal,
 )
 from qltf_jax.files.records.contents import Channel, Contents, Options, Step, listed
-from qltf_jax.files.records.instruments import instrument_layout
-from qltf_jax.files.records.labels import is_unit, seconds_in, split_unit, stated_step, time_unit_of
-from qltf_jax.files.records.layout import Header, find_layout
+from qltf_jax.files.records.header import Header
+from qltf_jax.files.records.instruments import instrument_header
+from qltf_jax.files.records.labels import is_unit, note_number, seconds_in, split_unit, time_unit_of
+from qltf_jax.files.records.layout import find_header
 from qltf_jax.files.records.rows import clock_seconds, read_rows
-from qltf_jax.files.records.source import Source
+from qltf_jax.files.records.source import Source, TableSource
 from qltf_jax.files.records.uniform import uniform_step
 
 _FRACTION = re.compile(r"[.,]\d")
+# Numbers that are no plain samples: complex ones, pairs, and those with a unit or a prefix.
+_QUANTITY = re.compile(
+    r"[(\[<>$€£]?\s*[-+]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?(?![-/:.,\d]\d*[-/:.]\d)[^:]*"
+)
 _SUMMARY = re.compile(r"(?:grand |sub)?total|sum|summe|mean|average", re.IGNORECASE)
 
 
 def read_text(path: Path, options: Options) -> Contents:
     """Each column that holds numbers is a channel."""
-    source = Source(path, options.encoding)
+    source = TableSource(path, options.encoding)
     if options.header and options.header not in source.top:
         raise ValueError(f"header={options.header} is past the {len(source.top)} lines examined")
     notation = detect_notation(source.top, options.decimal)
-    layout = instrument_layout(source.top, notation) if options.header is None else None
-    layout = layout or find_layout(source.top, notation, options.header)
-    table = read_rows(source, notation, layout.first_row)
-    lines = table.index + layout.first_row
+    header = instrument_header(source.top, notation) if options.header is None else None
+    header = header or find_header(source.top, notation, options.header)
+    table = read_rows(source, notation, header.first_row)
+    lines = table.index + header.first_row
     contents = Contents(
-        steps=layout.steps, place=lambda k: f"line {lines[k]}", time_unit=layout.time_unit
+        steps=header.steps,
+        place=lambda k: f"line {lines[k]}",
+        time_unit=header.time_unit,
+        table=True,
     )
     if not len(table):
         raise ValueError("it has a header but no rows of numbers")
     if not options.decimal and any(dtype.kind not in "iuf" for dtype in table.dtypes):
-        notation = _late_decimal(source, notation, layout.first_row)
-    _check_row_lengths(table, layout, notation, contents)
+        notation = _late_decimal(source, notation, header.first_row)
+    _check_row_lengths(table, header, notation, contents)
     for k in table:
-        if k not in layout.ignored:
-            _add_column(contents, _named(k, layout), table[k], notation, options)
+        if k not in header.ignored:
+            _add_column(contents, _named(k, header), table[k], notation, options)
     _lift_settings(contents)
-    if layout.counter:
-        _apply_counter(contents, layout.counter, options)
+    if header.counter:
+        _apply_counter(contents, header.counter, options)
     if source.guessed:
-        _warn_of_code_page(layout)
-    if layout.names and not source.top.get(layout.first_row - 1, "x").strip(' ",;|\t'):
-        lines_seen = lines.insert(0, layout.first_row - 2)  # the first sample may be the lost one
+        _warn_of_code_page(header)
+    if header.names and not source.top.get(header.first_row - 1, "x").strip(' ",;|\t'):
+        lines_seen = lines.insert(0, header.first_row - 2)  # the first sample may be the lost one
     else:
         lines_seen = lines
     if lines_seen[-1] - lines_seen[0] >= len(lines_seen):
@@ -71,11 +79,11 @@ def _late_decimal(source: Source, notation: Notation, first: int) -> Notation:
     return settle_decimal(notation, dict(islice(marked, 200)))
 
 
-def _named(k: int, layout: Header) -> Channel:
+def _named(k: int, header: Header) -> Channel:
     """Column `k` with its name and unit, and no samples yet."""
-    heading = layout.names[k] if k < len(layout.names) else ""
+    heading = header.names[k] if k < len(header.names) else ""
     name, unit = split_unit(heading)
-    below = re.sub(r"^[(\[](.*)[)\]]$", r"\1", "".join(layout.units[k : k + 1])).strip()
+    below = re.sub(r"^[(\[](.*)[)\]]$", r"\1", "".join(header.units[k : k + 1])).strip()
     if seconds_in(unit) and seconds_in(below) not in (None, seconds_in(unit)):
         unit = f"{unit} or {below}"
     elif below not in ("", "-"):
@@ -83,19 +91,24 @@ def _named(k: int, layout: Header) -> Channel:
             name = heading
         unit = unit if is_unit(unit) else below
     channel = Channel(name or f"data[{k}]", np.empty(0), "" if unit == "-" else unit, heading)
-    channel.step = None if heading == "time (s)" else layout.column_steps.get(k)
+    if not unit and (probe := re.fullmatch(r"(\w+)\(.+\)", heading)):
+        channel.aliases = (probe[1],)
+    channel.step = None if heading == "time (s)" else header.column_steps.get(k)
     return channel
 
 
-def _check_row_lengths(table: Any, layout: Header, notation: Notation, contents: Contents) -> None:
+def _check_row_lengths(table: Any, header: Header, notation: Notation, contents: Contents) -> None:
     """A row with a cell too many, or among spaces too few, has its samples in wrong columns."""
-    if notation.separator == SPACES or not layout.names:
+    if notation.separator == SPACES or not header.names:
         filled = table.notna().to_numpy()
         counts = filled.shape[1] - filled[:, ::-1].argmax(axis=1)
-        expected = len(layout.names) or int(np.sort(counts)[(len(counts) - 1) // 2])
-        wrong = counts != expected if notation.separator == SPACES else counts > expected
+        expected = len(header.names) or int(np.sort(counts)[(len(counts) - 1) // 2])
+        wrong = counts > expected
+        settings = int(len(counts) > 2 and counts[0] == expected > counts[1:].max())
+        if notation.separator == SPACES:  # the last columns may hold settings, in one row
+            wrong[settings:] = counts[settings:] != (counts[1] if settings else expected)
     else:
-        expected = len(layout.names)
+        expected = len(header.names)
         wrong = table.iloc[:, expected:].notna().to_numpy().any(axis=1)
     if wrong.any():
         k = int(wrong.argmax())
@@ -114,7 +127,7 @@ def _add_column(
         if not np.isnan(channel.values[0]) or not np.isnan(channel.values).all():
             contents.channels.append(channel)
         elif channel.heading:
-            contents.left_out[channel.name] = "the column is empty"
+            contents.leave_out(channel.name, "the column is empty")
         return
     cells = column.array
     codes, distinct = column.factorize()
@@ -137,7 +150,8 @@ def _add_column(
     other_mark = any(notation.other_mark().is_number(text) for text in texts[:100])
     if missing.all() and not (is_time or other_mark):
         example = f"text such as {texts[0][:40]!r}" if texts else "no numbers"
-        contents.left_out[channel.name] = f"the column holds {example}"
+        numeric = any(_QUANTITY.fullmatch(text) for text in texts[:1])
+        contents.leave_out(channel.name, f"the column holds {example}", numeric * len(cells))
         return
     if missing.any():
         k = int(missing.argmax())
@@ -147,15 +161,12 @@ def _add_column(
 
 def _lift_settings(contents: Contents) -> None:
     """A column with a number in its first row alone holds a setting, such as ``Ts``."""
-    channels, contents.channels = contents.channels, []
-    for channel in channels:
+    for channel in contents.channels[:]:
         values = channel.values
-        if len(values) > 2 and np.isnan(values[1]) and np.isnan(values[1:]).all():
-            contents.left_out[channel.name] = f"it is the single number {values[0]:g}"
-            if step := stated_step(channel.name, float(values[0]), channel.unit):
-                contents.steps[channel.name] = step
-        else:
-            contents.channels.append(channel)
+        alone = len(values) > 2 and np.isnan(values[1]) and np.isnan(values[1:]).all()
+        if alone and not channel.fault and not np.isnan(values[0]):
+            contents.channels.remove(channel)
+            note_number(contents, channel.name, float(values[0]), channel.unit)
 
 
 def _is_time(channel: Channel, options: Options) -> bool:
@@ -208,8 +219,8 @@ def _apply_counter(contents: Contents, step: Step, options: Options) -> None:
         channel.step = step
 
 
-def _warn_of_code_page(layout: Header) -> None:
-    doubtful = [text for text in layout.names + layout.units if re.search(r"[^ -~µ°²³]", text)]
+def _warn_of_code_page(header: Header) -> None:
+    doubtful = [text for text in header.names + header.units if re.search(r"[^ -~µ°²³]", text)]
     if doubtful:
         warn(
             f"the file is not UTF-8, and {listed(doubtful)} was read as Windows-1252; "

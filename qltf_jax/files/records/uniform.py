@@ -12,11 +12,15 @@ import numpy as np
 from qltf_jax.core.errors import warn
 
 _JITTER = 0.01
-_REMEDY = "cut the file there or resample it, or pass time=False to read the samples without a dt"
+_REMEDY = (
+    "cut the file there, pass resample=True to interpolate onto even steps, or pass time=False to "
+    "read the samples without a dt"
+)
 
 
 def uniform_step(t: np.ndarray, place: Callable[[int], str]) -> float:
     """The step of the times `t`, shape (samples,). `place` names a sample's position for errors."""
+    refuse_envelope(t, place)
     n = len(t)
     third = max(n // 3, 1)
     step = float(np.mean(t[-third:] - t[:third])) / (n - third)
@@ -32,6 +36,15 @@ def uniform_step(t: np.ndarray, place: Callable[[int], str]) -> float:
     if spread > 2 * _JITTER * step and np.max(slack) > step / 5:
         _check_coarse(t, step, place)
     return _roundest(t, step, spread)
+
+
+def refuse_envelope(t: np.ndarray, place: Callable[[int], str]) -> None:
+    """An instrument that keeps each interval's extremes writes every time twice."""
+    if len(t) > 3 and t[0] == t[1] < t[2] and np.array_equal(t[:-1:2], t[1::2]):
+        raise ValueError(
+            f"{place(1)}: time repeats, and every time stands twice, as in a record of minima and "
+            "maxima (peak detect); record plain samples, or pass time=False to read it without a dt"
+        )
 
 
 def _off_line(t: np.ndarray, step: float) -> np.ndarray:

@@ -73,10 +73,18 @@ class Network(LinearPart):
         self._set(filters=filters, sources=sources, equations=equations, readings=readings, dt=dt)
         self._set(input_terms=(0,) * inputs, input_of=tuple(range(inputs)), reach=None)
         if len(equations) > 2:  # Cramer's rule keeps the zeros by itself
-            owner = (np.array(sources)[:, None] == np.arange(len(equations))).astype(float)
-            still, moving = (((equations != 0) & x) @ owner > 0 for x in (steady, True))
+            still, moving = self._pattern(steady), self._pattern(True)
             patterns = jax.vmap(small.inverse_pattern, (0, None))
             self._set(reach=patterns(jnp.stack([still, moving]), moving))
+
+    def _pattern(self, passes: Array | bool) -> Array:
+        """Which unknowns each equation holds, through the paths that pass."""
+        owner = np.array(self.sources)[:, None] == np.arange(len(self.equations))
+        return ((self.equations != 0) & passes) @ owner.astype(float) > 0
+
+    def is_singular(self) -> Array:
+        """Whether the equations leave an unknown open at every frequency."""
+        return small.is_singular(self._pattern(True))
 
     def stability(self) -> Stability:
         return self.filters._stability(np.asarray(self.equations))

@@ -92,14 +92,25 @@ def invert(matrix: Array, size: Array, reach: Array | None) -> Inverse:
     return Inverse(scale(jnp.where(infinite, 0, found), (rows * columns).swapaxes(0, 1)), infinite)
 
 
+def _generic(sizes: Array) -> Array:
+    """A matrix in which nothing cancels."""
+    return sizes * np.random.default_rng(0).uniform(1, 2, sizes.shape)
+
+
+def is_singular(present: Array) -> Array:
+    """Whether an (n, n) matrix with entries only where they are `present` is always singular."""
+    if len(present) <= 2:
+        return ~(jnp.diag(present).all() | jnp.diag(present[::-1]).all())
+    return ~(jnp.abs(jnp.linalg.inv(_generic(present))).max() < 1e12)
+
+
 def inverse_pattern(present: Array, spare: Array) -> Array:
     """Where the inverse of an (n, n) matrix can differ from zero, given where the matrix does.
 
     Where `present` alone leaves it singular, as few entries of `spare` as possible count too.
     """
     n = len(present)
-    random = np.random.default_rng(0).uniform(1, 2, (n, n))
-    generic = random * jnp.where(present, 1, jnp.where(spare, 1e-7, 0))
+    generic = _generic(jnp.where(present, 1, jnp.where(spare, 1e-7, 0)))
     # Each row and each column of these shares adds up to 1, so they pair equations with unknowns.
     shares = generic.T * jnp.linalg.inv(generic)
     solves_for = (~(jnp.abs(shares) < 1e-4)).astype(float)

@@ -14,6 +14,11 @@ from jaxtyping import Array, Complex, Float
 
 from qltf_jax.expansion.form import Faults
 
+Filters = Callable[
+    [Float[Array, " lines"], Complex[Array, "unknowns lines"], Complex[Array, "inputs lines"]],
+    Complex[Array, "rows lines"],
+]
+
 
 class Equations(NamedTuple):
     """The functions of the module's formulas. They close over the system's parameters.
@@ -24,10 +29,9 @@ class Equations(NamedTuple):
 
     unknowns: int
     rest: Float[Array, " terms"]
-    filters: Callable[
-        [Float[Array, " lines"], Complex[Array, "unknowns lines"], Complex[Array, "inputs lines"]],
-        Complex[Array, "terms lines"],
-    ]
+    filters: Filters
     residual: Callable[[Float[Array, " terms"]], Float[Array, " unknowns"]]
     output: Callable[[Float[Array, " terms"]], Float[Array, " *outputs"]]
     faults: Faults
+    # The state of `System._dynamics()`: where z and u are zero, and as lines measured from there.
+    states: tuple[Float[Array, " states"], Filters] | None = None

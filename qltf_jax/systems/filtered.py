@@ -14,9 +14,13 @@ from qltf_jax.expansion.lifting import count_products, interpret, lift
 from qltf_jax.linear.base import Stability
 from qltf_jax.linear.network import Network
 from qltf_jax.systems.base import BIAS, System
-from qltf_jax.systems.equations import Equations
+from qltf_jax.systems.equations import Equations, Filters
 
 _UNBOUNDED = 1e10  # a stand-in for an infinite gain makes far more than this of a steady signal
+_NO_LINEAR_PART = (
+    "the equations' linear part does not determine every unknown at the operating point, so no "
+    "Volterra series exists there; add a linear term, or a bias u0"
+)
 
 
 class FilteredSystem(System):
@@ -64,8 +68,12 @@ class FilteredSystem(System):
         return np.zeros(self._unknowns)
 
     def _state(self, unknowns: Array) -> Array:
-        """The state of `_dynamics` where the unknowns are steady; linear in them."""
+        """The state of `_dynamics` where the unknowns are steady; affine in them."""
         return unknowns
+
+    def _state_filters(self) -> Filters | None:
+        """The lines of the state of `_dynamics`, from those of the unknowns and the inputs."""
+        return None
 
     def _path_gains(self, omega: Array) -> Rounded:
         """`_gains`, and where the unknowns are outputs too, a plain path for each."""
@@ -98,7 +106,8 @@ class FilteredSystem(System):
 
     def _equilibrium(self) -> Root:
         root = self._rest()[0]
-        return Root(self._state(root.value), jnp.abs(self._state(root.uncertainty)), root.found)
+        state, moved = jax.jvp(self._state, (root.value,), (root.uncertainty,))
+        return Root(state, jnp.abs(moved), root.found)
 
     def _of_vector(self, terms: Array) -> Array:
         """The residual followed by the outputs."""
@@ -140,6 +149,7 @@ class FilteredSystem(System):
             picks_states_only=True,
         )
         faults = Faults({self._no_equilibrium: ~root.found}) | lifted.faults
+        faults[_NO_LINEAR_PART] = linear.is_singular()
         return model, OperatingPoint(output, self._state(root.value), faults, len(to_kinks) > 0)
 
     def _product_count(self) -> int:
@@ -147,13 +157,15 @@ class FilteredSystem(System):
 
     def _equations(self) -> Equations:
         root, bias, (steady, _) = self._rest()
+        start, states = jnp.where(root.found, root.value, self._guess()), self._state_filters()
         return Equations(
             self._unknowns,
-            self._terms(steady, jnp.where(root.found, root.value, self._guess()), bias),
+            self._terms(steady, start, bias),
             lambda omega, z, u: self._terms(self._gains(omega).value, z, u),
             self._residual,
             self._output,
             Faults({self._no_equilibrium: ~root.found}),
+            None if states is None else (self._state(start), states),
         )
 
     def _with_unknowns(self) -> System:

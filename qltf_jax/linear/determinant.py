@@ -159,7 +159,7 @@ def _judge(terms: _Terms, dt: float | None) -> Stability:
     terms, unit = _equilibrated(terms._replace(matrix=flat, delay=np.zeros(flat.shape[-1])))
     poles = _poles(terms)
     # Round-off moves multiple poles off the boundary, and brings infinite ones back. Such a pole
-    # lies where the determinant is lost in its terms, and so does the point halfway to the boundary.
+    # lies where the determinant is lost in its terms, as does the point halfway to the boundary.
     for i in np.flatnonzero(judge_poles(poles * unit, dt).unstable):
         one, p = terms._replace(matrix=terms.matrix[i], delay=terms.delay[i]), poles[i]
         grows = p.real > 0 if dt is None else np.abs(p) * unit[i] > 1

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qltf_jax.core.rounding import Rounded, power, scale
+from qltf_jax.core.rounding import Rounded, float_info, power, scale
 from qltf_jax.linear import small
 from qltf_jax.linear.base import LinearPart, Stability, term_response
 from qltf_jax.planning.lattice import TOLERANCE
@@ -181,7 +181,7 @@ class Network(LinearPart):
         by_path = readings - small.product(by_forcing, equations)
         signals = jnp.concatenate([power(z), power(forcing[n:])])[sources]
         given = jnp.concatenate([jnp.zeros_like(noise[:n]), noise[n:]])[sources]
-        eps = jnp.finfo(paths.dtype).eps
+        eps = float_info().eps
         own = noise[:n] + _ROUNDING * small.apply(
             power(equations), power(paths) + power(gains) * given * eps**2
         )

@@ -82,7 +82,7 @@ class Condensed:
         return Rounded(value, jax.lax.stop_gradient(error.real) ** 2)
 
     def look_up(self, omega: np.ndarray) -> np.ndarray:
-        """The response, its error over eps and its slope: shape (*omega.shape, 3, rows, columns)."""
+        """The response, its error over eps and its slope; (*omega.shape, 3, rows, columns)."""
         size = np.abs(np.where(np.isfinite(omega), omega, 0).astype(float))
         fraction, exponent = np.frexp(size)
         nearest = np.ldexp(np.round(np.ldexp(fraction, _KEY_BITS)), exponent - _KEY_BITS)

@@ -80,7 +80,7 @@ def biases(u0: Any, inputs: int) -> Any:
 def result_shape(
     name: str, params: Any, function: Callable[..., Array], **shapes: Any
 ) -> tuple[int, ...]:
-    """Try a user's function on arguments of these shapes, and put what goes wrong in their terms."""
+    """Try a user's function on arguments of these shapes, and explain what goes wrong."""
     try:
         return jax.eval_shape(function, *(jnp.zeros(shape) for shape in shapes.values())).shape
     except _NOT_JAX as error:

@@ -29,8 +29,9 @@ _MOST_IN_FULL = 100  # degrees of freedom whose lines are solved for to find Flo
 
 
 class Structure(Loop):
-    """``M q'' + C q' + K q + taps.T @ force(taps @ q, taps @ q', params) = load u``, ``y = read q``.
+    """``M q'' + C q' + K q + taps.T @ force(taps @ q, taps @ q', params) = load u``.
 
+    The output is ``read @ q``.
     The matrices are condensed to the loads, taps and outputs once for each frequency, and that is
     kept: other parameters and amplitudes factorise nothing again.
 

@@ -28,8 +28,8 @@ from .simulation.simulate import simulate as simulate
 from .simulation.steady_state import steady_state as steady_state
 from .simulation.trajectory import SteadyState as SteadyState
 from .simulation.trajectory import Trajectory as Trajectory
-from .spectra.distortion import HarmonicDistortion as HarmonicDistortion
-from .spectra.distortion import Intermodulation as Intermodulation
+from .spectra.figures import HarmonicDistortion as HarmonicDistortion
+from .spectra.figures import Intermodulation as Intermodulation
 from .spectra.lines import Lines as Lines
 from .spectra.spectrum import Spectrum as Spectrum
 from .sweeps.netcdf import load_sweep as load_sweep

@@ -14,15 +14,19 @@ _ERROR, _INTERRUPTED = 2, 130
 
 # The library's messages name its keyword arguments; these are their counterparts here.
 _IN_A_STUDY = {
+    r"\bresample=True": "resample = true",
+    r"\buse harmonic_balance\b": "use qltf balance",
+    r"\btolerance=(\S)": r"tolerance = \1",
     r"\btime=False": "time = false",
     r"\bcolumns=": "column =",
     r"\br\.status\b": "the status",
     r"\buse steady_state\b": "use qltf simulate --spectrum",
 }
 _AS_FLAGS = {
+    r"\bresample=True": "--resample",
     r"\btime=False(?: and columns=)?": "--no-time",
     r"\btime_unit=": "--time-unit=",
-    r"\b(time|header|decimal|encoding|axis|floor|offset)=": r"--\1=",
+    r"\b(time|sheet|resample|header|decimal|encoding|axis|floor|offset)=": r"--\1=",
     r"(--[a-z-]+)=(?=[\s,;]|$)": r"\1",
     r"\bcolumns=": "-u and -y",
     r"\bperiodic=False": "periodic = false in [fit]",

@@ -5,7 +5,7 @@ import os
 import warnings
 from types import ModuleType
 
-_PACKAGE = os.path.dirname(__file__)
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class QLTFWarning(UserWarning):

@@ -40,7 +40,7 @@ class Node:
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[tuple[str, Any], ...]]:
         fields = vars(self)
-        children = [(jax.tree_util.GetAttrKey(name), fields[name]) for name in self._children]
+        children = [(jax.tree_util.GetAttrKey(x), getattr(self, x)) for x in self._children]
         static = tuple(
             (name, _Fixed(value) if isinstance(value, np.ndarray) else value)
             for name, value in sorted(fields.items())

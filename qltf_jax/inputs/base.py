@@ -1,10 +1,14 @@
 """What the analysis needs from an input that is a sum of lines."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
+from jaxtyping import Complex, Float
 
-from qltf_jax.core.tree import Node
+from qltf_jax.core.tree import Node, namespace
+from qltf_jax.core.types import AnyArray
+from qltf_jax.spectra.spectrum import merged
 
 
 class Periodic(Node):
@@ -19,8 +23,8 @@ class Periodic(Node):
     """
 
     _children = ("amplitude",)
-    omega: np.ndarray
-    amplitude: Any
+    omega: Float[np.ndarray, " tones"]
+    amplitude: Complex[AnyArray, " tones"]
     _weight: float  # what turns a Fourier coefficient into the paper's U and Y
 
     @property
@@ -29,3 +33,43 @@ class Periodic(Node):
 
     def _check_system(self, dt: float | None) -> None:
         """Refuse a system whose sample time `dt` this input cannot drive."""
+
+
+class Driven(Protocol):
+    """What an input must know of a system."""
+
+    _inputs: int
+    dt: float | None
+
+
+class Tones(NamedTuple):
+    """The lines of all of a system's inputs."""
+
+    omega: Float[np.ndarray, " tones"]  # ascending and distinct
+    amplitude: Complex[AnyArray, "inputs tones"]
+
+
+def each_input(input: object, system: Driven, caller: str = "this") -> list[Periodic]:
+    """One checked input for each of the system's."""
+    given = list(input) if isinstance(input, Sequence) else [input]
+    for one in given:
+        if not isinstance(one, Periodic):
+            raise ValueError(
+                f"{caller} needs a Multitone or a Sampled input, got {type(one).__name__}"
+            )
+        one._check_system(system.dt)
+    if len(given) != system._inputs:
+        raise ValueError(
+            f"the system has {system._inputs} input{'s' * (system._inputs > 1)}, but got "
+            f"{len(given)}: give a list with one Multitone or Sampled for each"
+        )
+    return given
+
+
+def gather(input: object, system: Driven, caller: str = "this") -> Tones:
+    """One input, or a list of them, on the union of their lines."""
+    given = each_input(input, system, caller)
+    xp, owner = namespace(given), np.repeat(np.arange(len(given)), [len(x.omega) for x in given])
+    joined = xp.concatenate([x.amplitude for x in given])
+    rows = xp.where(owner == np.arange(len(given))[:, None], joined, 0)
+    return Tones(*merged(np.concatenate([x.omega for x in given]), rows))

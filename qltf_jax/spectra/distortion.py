@@ -1,80 +1,18 @@
-"""Harmonic and intermodulation distortion, read from an output's spectrum."""
+"""Where harmonics and intermodulation products lie, and the figures that their amplitudes give."""
 
 from itertools import product
-from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Complex, Float
 
 from qltf_jax.core.tree import namespace
+from qltf_jax.core.types import AnyArray
+from qltf_jax.planning.lattice import cluster, nearest
 from qltf_jax.planning.layout import fold
-from qltf_jax.spectra.orders import ByOrder
-from qltf_jax.spectra.spectrum import Spectrum
+from qltf_jax.spectra.figures import HarmonicDistortion, Intermodulation
 
 # The multiples of the two tones: the tones, the products of order 2, and those of order 3.
 _PRODUCTS = np.array([(1, 0), (0, 1), (-1, 1), (1, 1), (2, -1), (-1, 2)])
-
-
-def _decibels(ratio: Any) -> Any:
-    with np.errstate(divide="ignore"):
-        return 20 * namespace(ratio).log10(ratio)
-
-
-class HarmonicDistortion(NamedTuple):
-    """The distortion of one tone. Each figure has the response's leading axes.
-
-    Attributes
-    ----------
-    fundamental : number or array
-        The output's amplitude at the tone, all orders summed.
-    ratio, dbc : dict
-        For each harmonic 2, 3, ..., its amplitude over the fundamental's, and 20 log10 of that.
-    thd, thd_dbc : number or array
-        The root of the sum of the squared ratios, and 20 log10 of that.
-    """
-
-    fundamental: Any
-    ratio: dict[int, Any]
-    thd: Any
-
-    @property
-    def dbc(self) -> dict[int, Any]:
-        return {harmonic: _decibels(ratio) for harmonic, ratio in self.ratio.items()}
-
-    @property
-    def thd_dbc(self) -> Any:
-        return _decibels(self.thd)
-
-
-class Intermodulation(NamedTuple):
-    """The distortion of two tones w1 < w2. Each figure has a last axis of two products.
-
-    Attributes
-    ----------
-    im2, im2_dbc : (..., 2) arrays
-        The amplitudes at w2 - w1 and w2 + w1 over the geometric mean of those at the tones.
-    im3, im3_dbc : (..., 2) arrays
-        The amplitudes at 2 w1 - w2 and 2 w2 - w1, each over that at the tone beside it.
-    iip2, iip3 : (..., 2) arrays
-        The amplitude of each of two equal input tones at which that ratio, extrapolated from
-        small signals, is 1. Infinite where the product is absent.
-    oip2, oip3 : (..., 2) arrays
-        The linear part's output amplitude at that input.
-    """
-
-    im2: Any
-    im3: Any
-    iip2: Any
-    iip3: Any
-    oip2: Any
-    oip3: Any
-
-    @property
-    def im2_dbc(self) -> Any:
-        return _decibels(self.im2)
-
-    @property
-    def im3_dbc(self) -> Any:
-        return _decibels(self.im3)
 
 
 def _lines(omega: np.ndarray, nyquist: float) -> np.ndarray:
@@ -98,11 +36,18 @@ def _require(what: str, tones: np.ndarray, count: int, order: int, least: int) -
         )
 
 
+def _shared_harmonics(tone: float, count: int, nyquist: float) -> tuple[np.ndarray, np.ndarray]:
+    """The lines of harmonics 0..`count`, and which of them fold onto a lower one or Nyquist."""
+    lines = _lines(tone * np.arange(count + 1), nyquist)
+    shared = np.ones(count + 1, bool)
+    shared[np.unique(cluster(lines, 1e-9 * lines.max())[1], return_index=True)[1]] = False
+    return lines, shared | np.isclose(lines, nyquist, 1e-9, 0)
+
+
 def harmonic_lines(tones: np.ndarray, order: int, nyquist: float) -> np.ndarray:
     """The frequencies of harmonics 1..`order`, each of which must be a line of its own."""
     _require("harmonic distortion", tones[tones > 0], 1, order, 2)
-    lines = _lines(tones[-1] * np.arange(order + 1), nyquist)
-    shared = np.tril(_meet(lines, lines), -1).any(1) | np.isclose(lines, nyquist, 1e-9, 0)
+    lines, shared = _shared_harmonics(tones[-1], order, nyquist)
     if shared.any():
         raise ValueError(
             f"harmonic {shared.argmax()} folds onto a lower one, onto zero or onto Nyquist, so it "
@@ -111,12 +56,19 @@ def harmonic_lines(tones: np.ndarray, order: int, nyquist: float) -> np.ndarray:
     return lines[1:]
 
 
-def harmonic_distortion(spectrum: Spectrum, lines: np.ndarray) -> HarmonicDistortion:
-    amplitude = spectrum.at(lines)
+def last_harmonic(tone: float, omega: np.ndarray, nyquist: float) -> int:
+    """The highest harmonic up to which each has a line of its own among `omega`; at least 2."""
+    lines, shared = _shared_harmonics(tone, len(omega) + 1, nyquist)
+    missing = np.abs(omega[nearest(omega, lines)] - lines) > 1e-9 * omega[-1]
+    return max(int((shared | missing)[1:].argmax()), 2)
+
+
+def harmonic_distortion(amplitude: Complex[AnyArray, "... harmonics"]) -> HarmonicDistortion:
+    """From the amplitudes on the `harmonic_lines`."""
     xp = namespace(amplitude)
     size, power = xp.abs(amplitude), (amplitude * amplitude.conj()).real[..., 1:].sum(-1)
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = {k: size[..., k - 1] / size[..., 0] for k in range(2, len(lines) + 1)}
+        ratio = {k: size[..., k - 1] / size[..., 0] for k in range(2, size.shape[-1] + 1)}
         # The root has no derivative at zero, where a design without distortion ends up.
         thd = xp.sqrt(xp.where(power == 0, 1, power)) * (power != 0) / size[..., 0]
     return HarmonicDistortion(size[..., 0][()], ratio, thd)
@@ -142,13 +94,27 @@ def product_lines(tones: np.ndarray, order: int, nyquist: float) -> np.ndarray:
     return lines
 
 
-def intermodulation(response: ByOrder, spectrum: Spectrum, lines: np.ndarray) -> Intermodulation:
-    amplitude, pairs = spectrum.at(lines), (slice(0, 2), slice(2, 4), slice(4, 6))
-    xp = namespace(amplitude)
-    tone, second, third = (xp.abs(amplitude[..., pair]) for pair in pairs)
-    # One product alone falls on each line, so there G_n is H_n.
-    H1, H2, H3 = (xp.abs(response[n].at(lines[pair])) for n, pair in enumerate(pairs, 1))
+def intermodulation(
+    amplitude: Complex[AnyArray, "... 6"], gfrfs: Float[AnyArray, "... 6"]
+) -> Intermodulation:
+    """From the amplitudes on the `product_lines`, and |H_1|, |H_2| and |H_3| there."""
+    xp = namespace(amplitude, gfrfs)
+    tone, second, third = xp.split(xp.abs(amplitude), 3, axis=-1)
+    H1, H2, H3 = xp.split(gfrfs, 3, axis=-1)
     carrier, gain = (xp.sqrt(x.prod(-1, keepdims=True)) for x in (tone, H1))
     with np.errstate(divide="ignore", invalid="ignore"):
         iip2, iip3 = gain / H2, xp.sqrt(4 / 3 * H1 / H3)
         return Intermodulation(second / carrier, third / tone, iip2, iip3, gain * iip2, H1 * iip3)
+
+
+def apparent_gfrfs(
+    amplitude: Complex[AnyArray, "... 6"], levels: Complex[AnyArray, "... 2"]
+) -> Float[AnyArray, "... 6"]:
+    """|H_n| as an analyser infers them, taking each product for its lowest order alone."""
+    xp = namespace(amplitude, levels)
+    a, b = xp.abs(levels[..., 0]), xp.abs(levels[..., 1])
+    powers = xp.stack([a, b, a * b, a * b, 0.75 * a * a * b, 0.75 * a * b * b], -1)
+    # The outputs' axis stands just before the lines.
+    powers = powers.reshape(*powers.shape[:-1], *[1] * (amplitude.ndim - powers.ndim), 6)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return xp.abs(amplitude) / powers

@@ -4,14 +4,17 @@ from typing import Any, Self
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Complex, Float
 
 from qltf_jax.core import checks
 from qltf_jax.core.tree import Node, concrete, namespace
+from qltf_jax.core.types import AnyArray, Numbers
 from qltf_jax.planning.lattice import nearest
 
 ARRAYS = ("G", "Y", "U", "valid")  # what every order holds
 _MATCH = 1e-9  # a frequency names a line when this close, relative to the highest line
 _ROWS_SHOWN = 20
+_MOST_OUTPUTS = 16
 
 
 def find_lines(lines: np.ndarray, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -23,10 +26,10 @@ def find_lines(lines: np.ndarray, omega: np.ndarray) -> tuple[np.ndarray, np.nda
 class OnLines(Node):
     """Arrays whose last axis runs over the frequencies `omega` (rad/s, ascending)."""
 
-    omega: np.ndarray
+    omega: Float[np.ndarray, " lines"]
 
     @property
-    def hz(self) -> np.ndarray:
+    def hz(self) -> Float[np.ndarray, " lines"]:
         """The frequencies in Hz."""
         return self.omega / (2 * np.pi)
 
@@ -47,24 +50,29 @@ class OnLines(Node):
         return xp.where(target != wanted, picked.conj(), picked)[()]
 
     def _table(self, title: str, label: str, values: Any) -> str:
-        """A title, then magnitude and phase by line where the values are one known row."""
+        """A title, then magnitude and phase by line, for each of a few outputs."""
         title = f"{title}, {len(self.omega)} line{'s' * (len(self.omega) != 1)}"
-        row = concrete(values)
-        if not isinstance(row, np.ndarray) or row.shape != self.omega.shape:
+        seen = concrete(values)
+        if not isinstance(seen, np.ndarray) or seen.shape[-1:] != self.omega.shape:
             return f"{title}, shape {getattr(values, 'shape', '?')}"
-        rows = [f"{'omega':>14} {f'|{label}|':>13} {'phase (deg)':>12}"]
-        half = _ROWS_SHOWN // 2
-        shown = range(len(row)) if len(row) <= _ROWS_SHOWN else [*range(half), *range(-half, 0)]
-        for i in shown:
-            if i == -half:
-                rows.append(f"{'...':>14}")
-            cells = f"{abs(row[i]):13.6g} {np.angle(row[i], deg=True):12.2f}"
-            rows.append(
-                f"{self.omega[i]:14.9g} {'not valid':>13}"
-                if np.isnan(row[i])
-                else f"{self.omega[i]:14.9g} {cells}"
-            )
-        return "\n".join([title, *rows])
+        if seen.ndim > 2 or seen.size > _MOST_OUTPUTS * len(self.omega):
+            return f"{title}, shape {seen.shape}"
+        rows = [title]
+        for i, row in enumerate(seen.reshape(-1, len(self.omega))):
+            rows += [f"[{i}]"] * (seen.ndim - 1) + _rows(self.omega, label, row)
+        return "\n".join(rows)
+
+
+def _rows(omega: np.ndarray, label: str, values: np.ndarray) -> list[str]:
+    def row(w: float, value: complex) -> str:
+        cells = f"{abs(value):13.6g} {np.angle(value, deg=True):12.2f}"
+        return f"{w:14.9g} {'not valid':>13}" if np.isnan(value) else f"{w:14.9g} {cells}"
+
+    rows, half = [f"{'omega':>14} {f'|{label}|':>13} {'phase (deg)':>12}"], _ROWS_SHOWN // 2
+    if len(omega) <= _ROWS_SHOWN:
+        return [*rows, *map(row, omega, values)]
+    first, last = (map(row, omega[x], values[x]) for x in (slice(half), slice(-half, None)))
+    return [*rows, *first, f"{'...':>14}", *last]
 
 
 class Lines(OnLines):
@@ -81,22 +89,38 @@ class Lines(OnLines):
         The spectrum of u^n.
     valid : (..., lines) bool array
         False where G is undefined or cannot be trusted. G is NaN there; Y is kept.
+    error : (..., lines) array
+        The estimated relative error of G, which `valid` compares with the tolerance.
+
+    Examples
+    --------
+    >>> tones = qj.Multitone([2.5, 7.5], [0.001, 0.003])
+    >>> lines = qj.qltf(qj.Duffing(10, 0.1, 1e3, 5e5), tones, 3)[2]
+    >>> print(lines.omega, f"{abs(lines.at(10.0)):.4f}")
+    [ 0.  5. 10. 15.] 1.1515
     """
 
     _children = (*ARRAYS, "error")
     order: int
-    G: Any
-    Y: Any
-    U: Any
-    valid: Any
-    error: Any
+    G: Complex[AnyArray, "... lines"]
+    Y: Complex[AnyArray, "... lines"]
+    U: Complex[AnyArray, "... lines"]
+    valid: Bool[AnyArray, "... lines"]
+    error: Float[AnyArray, "... lines"]
 
     def __init__(
-        self, order: int, omega: np.ndarray, G: Any, Y: Any, U: Any, valid: Any, error: Any = None
+        self,
+        order: int,
+        omega: np.ndarray,
+        G: AnyArray,
+        Y: AnyArray,
+        U: AnyArray,
+        valid: AnyArray,
+        error: AnyArray | None = None,
     ) -> None:
         self._set(order=order, omega=omega, G=G, Y=Y, U=U, valid=valid, error=error)
 
-    def at(self, omega: Any) -> Any:
+    def at(self, omega: Numbers) -> Complex[AnyArray, "..."]:
         """G at the given frequencies (rad/s, either sign), each of which must be a line."""
         return self._pick(self.G, omega)
 

@@ -1,14 +1,18 @@
 """The answer of `qltf` for a band-limited input: densities, known at any frequency."""
 
 import math
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple, NoReturn, Self
 
 import jax
 import numpy as np
+from jaxtyping import Complex, Float
 
 from qltf_jax.core import checks
+from qltf_jax.core.promotion import standard_promotion
 from qltf_jax.core.tree import is_traced, namespace
+from qltf_jax.core.types import AnyArray, Numbers
 from qltf_jax.inputs.bandlimited import longest_time
 from qltf_jax.planning import intervals
 from qltf_jax.planning.bands import Comb, Stencil, stencils
@@ -109,11 +113,16 @@ class Band(Lines):
     error : (..., lines) array
         The estimated error of G, relative to |G| or, where G passes through zero, to its size
         nearby. G is valid where this is within the input's tolerance.
+
+    Examples
+    --------
+    >>> r = qj.qltf(qj.Duffing(10, 0.1, 1e3, 5e5), qj.BandLimited((2.0, 3.0), 1e-4), 1)
+    >>> print(r[1].bands, f"{abs(r[1].at(2.5)):.5f}")
+    [[2. 3.]] 0.01065
     """
 
     _children = (*Lines._children, "_missed", "_means")  # type: ignore[assignment]
     bands: np.ndarray
-    error: Any
     _missed: Any
     _means: Means
     _comb: Comb
@@ -144,7 +153,7 @@ class Band(Lines):
         values = xp.where(inside, xp.where(omega.ravel() < 0, values.conj(), values), 0)
         return values.reshape(values.shape[:-1] + omega.shape)[()]
 
-    def at(self, omega: Any) -> Any:
+    def at(self, omega: Numbers) -> Complex[AnyArray, "..."]:
         """G at any frequencies inside the bands (rad/s, either sign); NaN where not valid."""
         wanted = checks.fixed("omega", omega)
         if len(outside := wanted.ravel()[~self._covers(wanted.ravel())]):
@@ -160,9 +169,12 @@ class Band(Lines):
         if self.omega[0] < 0:
             return self
         line = np.r_[np.flatnonzero(self.omega > 0)[::-1], np.arange(len(self.omega))]
-        both = Lines(self.order, self.omega, self.G, self.Y, self.U, self.valid).two_sided()
-        rest = {name: getattr(self, name)[..., line] for name in ("error", "_missed")}
-        return self._replace(**vars(both), **rest, bands=intervals.mirror(self.bands))
+        both = Lines(
+            self.order, self.omega, self.G, self.Y, self.U, self.valid, self.error
+        ).two_sided()
+        return self._replace(
+            **vars(both), _missed=self._missed[..., line], bands=intervals.mirror(self.bands)
+        )
 
 
 def _fourier_lines(band: Band, time: float) -> Spectrum:
@@ -180,26 +192,35 @@ class Density(OnLines):
         A grid on the bands of all orders.
     density : (..., points) complex array
         The equilibrium, a line at zero, is not part of it.
+    error : (...) array
+        As for `Spectrum`, estimated for the pulse repeated at long intervals.
+
+    Examples
+    --------
+    >>> r = qj.qltf(qj.Duffing(10, 0.1, 1e3, 5e5), qj.BandLimited((2.0, 3.0), 1e-4), 1)
+    >>> print(f"{abs(r.spectrum().at(2.5)):.3g}")
+    1.07e-06
     """
 
-    _children = ("density", "_bands")
-    density: Any
+    _children = ("density", "error", "_bands")
+    density: Complex[AnyArray, "... points"]
+    error: Float[AnyArray, "..."]
     _bands: tuple[Band, ...]
 
-    def __init__(self, bands: tuple[Band, ...]) -> None:
+    def __init__(self, bands: tuple[Band, ...], error: AnyArray) -> None:
         comb = bands[0]._comb
         covered = intervals.merge(np.concatenate([x.bands for x in bands]), comb.slack(len(bands)))
-        self._set(_bands=bands, omega=comb.grid(covered))
+        self._set(_bands=bands, error=error, omega=comb.grid(covered))
         self._set(density=self.at(self.omega))
 
-    def at(self, omega: Any) -> Any:
+    def at(self, omega: Numbers) -> Complex[AnyArray, "..."]:
         """The density at any frequencies (rad/s, either sign); zero outside the bands."""
         wanted, nyquist = checks.fixed("omega", omega), self._bands[0]._comb.nyquist
         if (np.abs(wanted) > nyquist * (1 + 1e-12)).any():
             raise ValueError(f"the spectrum ends at the Nyquist frequency, {nyquist:.9g} rad/s")
         return sum(band._sample("Y", wanted) for band in self._bands)
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[AnyArray]:
         return iter((self.omega, self.density))
 
     def __repr__(self) -> str:
@@ -215,9 +236,15 @@ class BandResponse(Series):
         As for `Response`.
     resolution : int
         The number of tones that the quadrature used.
+
+    Examples
+    --------
+    >>> r = qj.qltf(qj.Duffing(10, 0.1, 1e3, 5e5), qj.BandLimited((2.0, 3.0), 1e-4), 1)
+    >>> print(r.resolution, r[1].valid.all())
+    480 True
     """
 
-    _children = ("_bands", "equilibrium", "state")
+    _children = ("_bands", "equilibrium", "state", "_source")
     _bands: tuple[Band, ...]
     resolution: int
 
@@ -236,21 +263,26 @@ class BandResponse(Series):
     def _sizes(self) -> np.ndarray:
         return np.stack([np.hypot.reduce(np.abs(band.Y), axis=-1) for band in self._bands], -1)
 
-    def _tones(self) -> NoReturn:
+    def harmonic_distortion(self) -> NoReturn:
+        """Refused: distortion is measured with tones."""
         raise ValueError(
             "distortion is measured with one or two tones, but the input is BandLimited: "
             "use a Multitone"
         )
 
-    def spectrum(self) -> Density:
-        """The output's Fourier transform, all orders summed, (22). Warns if the series diverges."""
-        self._warn_if_doubtful()
-        return Density(self._bands)
+    intermodulation = harmonic_distortion
 
-    def waveform(self, t: Any) -> Any:
+    @standard_promotion
+    def spectrum(self) -> Density:
+        """The output's Fourier transform, all orders summed, (22). Warns of an error above 1%."""
+        return Density(self._bands, self._assess().error)
+
+    @standard_promotion
+    def waveform(self, t: Numbers) -> Float[AnyArray, "..."]:
         """The output at the times `t`, (21), equilibrium included; warns as `spectrum` does."""
-        self._warn_if_doubtful()
+        self._assess()
         time = longest_time(t)
-        total = sum(_fourier_lines(band, time).waveform(t) for band in self._bands)
+        first, *others = (_fourier_lines(band, time).waveform(t) for band in self._bands)
+        total = sum(others, first)
         rest = namespace(self.equilibrium).asarray(self.equilibrium)
-        return total + rest.reshape(rest.shape + (1,) * np.ndim(t))
+        return total + rest.reshape(rest.shape + (1,) * (total.ndim - rest.ndim))

@@ -30,12 +30,10 @@ def radius(sizes: np.ndarray) -> float:
     return min((_radius(row) for row in sizes.reshape(-1, sizes.shape[-1])), default=np.inf)
 
 
-def divergence(radius: float) -> str | None:
-    """The warning for a series with this radius, if it needs one."""
-    if radius > 1:
-        return None
+def divergence(radius: float) -> str:
+    """The warning for a series whose radius is below 1."""
     return (
         f"the series diverges at this amplitude: it converges only below about {radius:.2g} of "
-        "this input. Each G_n is right, but their sum is not the system's output; lower the "
-        "amplitude, or for a periodic input use steady_state"
+        "this input. Each G_n is right, but their sum is not the system's output, and no order "
+        "will do; lower the amplitude, or use harmonic_balance"
     )

@@ -1,35 +1,46 @@
 """The answer of `qltf`: what any series of orders offers, and the one for an input of lines."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from qltf_jax.core.errors import warn
+from qltf_jax.core.promotion import standard_promotion
 from qltf_jax.core.tree import concrete, is_traced, namespace
-from qltf_jax.planning.lattice import TOLERANCE, cluster
+from qltf_jax.core.types import AnyArray, Numbers
 from qltf_jax.spectra import distortion
+from qltf_jax.spectra.figures import HarmonicDistortion, Intermodulation
 from qltf_jax.spectra.lines import Lines
 from qltf_jax.spectra.orders import ByOrder
-from qltf_jax.spectra.spectrum import Spectrum
+from qltf_jax.spectra.spectrum import Spectrum, merged
 from qltf_jax.volterra.growth import divergence, radius
+
+
+class Assessment(NamedTuple):
+    """How far a sum of orders is from the true steady state, and an estimate of that state."""
+
+    error: Float[AnyArray, "..."]
+    corrected: Spectrum | None = None
+
+
+class Source(Protocol):
+    """The system and the input that a series came from, as a pytree."""
+
+    def assess(self, series: "Series") -> Assessment:
+        """Warns too, if the values are concrete and the sum is not to be trusted."""
 
 
 class Series(ByOrder):
     """Orders 1..n of one system's output, which can be summed."""
 
-    # Says why summing the series would mislead, or None. It may look at higher orders.
-    _doubt: Callable[["Series"], str | None] | None
-    _is_output: bool  # False for a derivative, whose orders say nothing about convergence
+    _source: Source | None = None
     _has_kinks: bool
-    equilibrium: Any
-    state: Any
+    _is_output: bool  # False for a derivative, whose orders say nothing about convergence
+    equilibrium: Float[AnyArray, "..."]
+    state: Float[AnyArray, "... states"]
     method: str
-
-    def _flatten(self) -> Any:
-        # `_doubt` refers to one system and input, which a transformation may replace.
-        return ByOrder._flatten(self._replace(_doubt=None))
 
     def _sizes(self) -> np.ndarray:
         """The size of each order's output, shape (..., orders), from known values."""
@@ -39,20 +50,18 @@ class Series(ByOrder):
         """Each order's mean square."""
         raise NotImplementedError
 
-    def _tones(self) -> tuple[np.ndarray, int, float]:
-        """The input's frequencies, the highest order, and the Nyquist frequency."""
-        raise NotImplementedError
-
     def spectrum(self) -> Any:
         raise NotImplementedError
 
-    def _own_doubt(self) -> str | None:
-        return divergence(radius(self._sizes()))
+    def _assess(self) -> Assessment:
+        return self._by_growth() if self._source is None else self._source.assess(self)
 
-    def _warn_if_doubtful(self) -> None:
+    def _by_growth(self) -> Assessment:
+        """Without equations there is no estimate, but orders that grow still warn."""
         seen = concrete(self) if self._is_output else None
-        if seen is not None and (reason := (self._doubt or Series._own_doubt)(seen)):
-            warn(reason)
+        if seen is not None and (found := radius(seen._sizes())) <= 1:
+            warn(divergence(found))
+        return Assessment(np.full(np.shape(self.equilibrium), np.nan))
 
     def _require_output(self, figure: str) -> None:
         if not self._is_output:
@@ -61,27 +70,8 @@ class Series(ByOrder):
                 "of a qltf response"
             )
 
-    def harmonic_distortion(self) -> distortion.HarmonicDistortion:
-        """For one tone: the amplitude of each harmonic over the fundamental's, and the THD.
-
-        All orders are summed, so this warns as `spectrum` does. Harmonic k starts at order k,
-        and each two further orders correct it. A discrete system's are read where they fold to.
-        """
-        self._require_output("harmonic distortion")
-        lines = distortion.harmonic_lines(*self._tones())
-        return distortion.harmonic_distortion(self.spectrum(), lines)
-
-    def intermodulation(self) -> distortion.Intermodulation:
-        """For two tones: the products of orders 2 and 3, and their intercept points.
-
-        The ratios sum all orders, so this warns as `spectrum` does. The intercept points are
-        small-signal figures, which do not depend on the input's amplitudes.
-        """
-        self._require_output("intermodulation")
-        lines = distortion.product_lines(*self._tones())
-        return distortion.intermodulation(self, self.spectrum(), lines)
-
-    def power_share(self) -> dict[int, Any]:
+    @standard_promotion
+    def power_share(self) -> dict[int, Float[AnyArray, "..."]]:
         """Each order's own power over the sum of these: ``{n: P_n / (P_1 + P_2 + ...)}``.
 
         P_n is the mean square of y_n, its mean included; for a pulse, its energy. Orders that
@@ -89,7 +79,7 @@ class Series(ByOrder):
         Warns as `spectrum` does.
         """
         self._require_output("power share")
-        self._warn_if_doubtful()
+        self._assess()
         powers = self._powers()
         with np.errstate(invalid="ignore"):
             return {n: power / sum(powers) for n, power in zip(self.orders, powers, strict=True)}
@@ -107,9 +97,25 @@ class Response(Series):
         The output at the operating point. The orders are deviations from it.
     state : (states,) array
         The state at the operating point.
+
+    Examples
+    --------
+    >>> tones = qj.Multitone([2.5, 7.5], [0.001, 0.003])
+    >>> r = qj.qltf(qj.Duffing(10, 0.1, 1e3, 5e5), tones, 3)
+    >>> print(r.orders, r[2].omega, r[2].valid.all())
+    (1, 2, 3) [ 0.  5. 10. 15.] True
     """
 
-    _children = ("_G", "_Y", "_U", "_valid", "_error", "equilibrium", "state")
+    _children: ClassVar[tuple[str, ...]] = (
+        "_G",
+        "_Y",
+        "_U",
+        "_valid",
+        "_error",
+        "equilibrium",
+        "state",
+        "_source",
+    )
     _G: Any  # the lines of all orders, joined on the last axis; so are the next three
     _Y: Any
     _U: Any
@@ -121,7 +127,7 @@ class Response(Series):
     _nyquist: float
 
     def __init__(self, **fields: Any) -> None:
-        self._set(**{"_error": None} | fields, orders=tuple(range(1, len(fields["_counts"]) + 1)))
+        self._set(**fields, orders=tuple(range(1, len(fields["_counts"]) + 1)))
 
     def _sizes(self) -> np.ndarray:
         starts = np.cumsum([0, *self._counts[:-1]])
@@ -133,6 +139,7 @@ class Response(Series):
         return [power[..., self._span(position)].sum(-1) for position in range(len(self))]
 
     def _tones(self) -> tuple[np.ndarray, int, float]:
+        """The input's frequencies, the highest order, and the Nyquist frequency."""
         return self._omega[self._span(0)], self.order, self._nyquist
 
     def _span(self, position: int) -> slice:
@@ -160,21 +167,43 @@ class Response(Series):
         amplitude, rest = self._amplitudes(self._Y), xp.asarray(self.equilibrium)
         if is_traced(rest) or rest.any():
             omega, amplitude = np.r_[omega, 0.0], xp.concatenate([amplitude, rest[..., None]], -1)
-        first, line = cluster(omega, TOLERANCE * omega.max())
-        total = xp.zeros((*amplitude.shape[:-1], len(first)), complex)
-        if xp is np:
-            np.add.at(total.T, line, amplitude.T)
-            return Spectrum(omega[first], total)
-        return Spectrum(omega[first], total.at[..., line].add(amplitude))
+        levels = self._amplitudes(self._U)[..., self._span(0)]
+        tones = {"_tones": self._tones()[0], "_levels": levels, "_nyquist": self._nyquist}
+        return Spectrum(*merged(omega, amplitude), **tones, _order=self.order)
 
+    @standard_promotion
     def spectrum(self) -> Spectrum:
         """The output, all orders summed, (22): each cosine's complex amplitude, and the mean.
 
-        The mean includes the equilibrium. Warns if the series diverges at this amplitude.
+        The mean includes the equilibrium. Its `error` is the estimated distance from the true
+        steady state; above 1% it warns, and names the order that would do.
         """
-        self._warn_if_doubtful()
-        return self._summed()
+        error, corrected = self._assess()
+        return self._summed()._replace(error=error, _corrected=corrected)
 
-    def waveform(self, t: Any) -> Any:
+    def waveform(self, t: Numbers) -> Float[AnyArray, "..."]:
         """The steady-state output at the times `t`, (21); warns as `spectrum` does."""
         return self.spectrum().waveform(t)
+
+    def harmonic_distortion(self) -> HarmonicDistortion:
+        """For one tone: the amplitude of each harmonic over the fundamental's, and the THD.
+
+        All orders are summed, so this warns as `spectrum` does. Harmonic k starts at order k,
+        and each two further orders correct it. A discrete system's are read where they fold to.
+        """
+        self._require_output("harmonic distortion")
+        distortion.harmonic_lines(*self._tones())  # what it refuses needs no sum
+        return self.spectrum().harmonic_distortion()
+
+    @standard_promotion
+    def intermodulation(self) -> Intermodulation:
+        """For two tones: the products of orders 2 and 3, and their intercept points.
+
+        The ratios sum all orders, so this warns as `spectrum` does. The intercept points are
+        small-signal figures, which do not depend on the input's amplitudes.
+        """
+        self._require_output("intermodulation")
+        lines = distortion.product_lines(*self._tones())
+        # One product alone falls on each line, so there G_n is H_n.
+        gfrfs = [abs(self[n].at(pair)) for n, pair in enumerate(np.split(lines, 3), 1)]
+        return self.spectrum()._products(lines, namespace(gfrfs).concatenate(gfrfs, -1))

@@ -9,18 +9,20 @@ XLA works through several times faster than the rows of one array.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qltf_jax.core.rounding import Rounded, power, scale
+from qltf_jax.core.rounding import Rounded, float_info, mix, power, scale, zeros_unless
 from qltf_jax.expansion.form import Expansion, Factors
 from qltf_jax.volterra.engine.evaluate import with_batch
 from qltf_jax.volterra.engine.step import advance
 
 _FEW_PRODUCTS = 4
+_FEW_CHANNELS = 4
 _UNROLLED = 2  # pairs of orders that one pass over the grid takes, each both ways round
 
 Blocks = list[Array]
@@ -32,8 +34,11 @@ class Sums(NamedTuple):
     on_pole: Array
 
 
-def _products(stores: Blocks, groups: list[Factors], order: Array) -> Blocks:
-    """One order of every product. Stores are (orders, factors, points), and their row 0 is zero."""
+def _products(stores: Blocks, groups: list[Factors], order: Array, highest: Any) -> Blocks:
+    """One order of every product, in a loop long enough for the order `highest`.
+
+    Stores are (orders, factors, points), and their row 0 is zero.
+    """
 
     def factor(rows: tuple[int, ...], n: Array) -> Array:
         store = stores[rows[0] if len(rows) == 1 else 0]
@@ -56,84 +61,134 @@ def _products(stores: Blocks, groups: list[Factors], order: Array) -> Blocks:
         return totals
 
     start = [jnp.zeros((len(f.left), stores[0].shape[-1])) for f in groups]
-    totals = lax.fori_loop(0, (order // 2 + _UNROLLED - 1) // _UNROLLED, add, start)
+    totals = lax.fori_loop(0, (highest // 2 + _UNROLLED - 1) // _UNROLLED, add, start)
     return [t * (1 / f.weight(order))[:, None] for t, f in zip(totals, groups, strict=True)]
 
 
-def _driven(model: Expansion, omega: Array, products: Array) -> tuple[Array, Array, Array]:
-    """`advance` for products of shape (products, ..., lines) that have their weights already."""
-    signal = Rounded(products[..., None], jnp.zeros((*products.shape, 1)))
-    omega = jnp.broadcast_to(omega, products.shape[1:])[..., None]
-    outputs, factors, on_pole = advance(model, 1, omega, None, signal)
-    return outputs.value[..., 0], factors.value[..., 0], on_pole
+def without_round_off(lines: Array) -> Array:
+    """Zero for what an FFT leaves on empty bins, which a pole there would blow up."""
+    size = lax.stop_gradient(jnp.abs(lines.real) + jnp.abs(lines.imag))
+    faint = size <= 64 * float_info().eps * size.max(-1, keepdims=True)
+    return lines - lax.stop_gradient(jnp.where(faint, lines, 0))
 
 
-def _linear_step(model: Expansion, omega: Array) -> Callable[[Blocks], tuple[Array, Blocks]]:
-    """From the lines of one order's products to those of its outputs and its factors."""
-    count = len(model.factors.left)
-    if count > _FEW_PRODUCTS:
+def through_states(model: Expansion, omega: Array, forcing: Array) -> tuple[Array, Array, Array]:
+    """What a (rows, ..., lines) `forcing` adds to outputs and factors, and the poles it hits."""
+    forced = Rounded(forcing[..., None], 1.0 * (forcing != 0)[..., None])
+    omega = jnp.broadcast_to(omega, forcing.shape[1:])[..., None]
+    states, on_pole = model.linear.solve(omega, forced)
+    count = model.to_outputs.shape[1] - model.forcing.shape[1]
+    outputs, factors = (mix(x[:, :count], states) for x in (model.to_outputs, model.to_factors))
+    return outputs.value[..., 0], factors.value[..., 0], on_pole[..., 0]
 
-        def directly(products: Blocks) -> tuple[Array, Blocks]:
-            outputs, factors, _ = _driven(model, omega, products[0])
-            return outputs, [factors]
 
-        return directly
-    # The step is linear and the same for every order, so take it once for each product.
-    units = jnp.broadcast_to(jnp.eye(count, dtype=complex)[..., None], (count, count, len(omega)))
-    outputs, factors, _ = _driven(model, omega, units)
-    gains = [list(block.swapaxes(0, 1)) for block in (outputs, *factors[:, None])]
+def _times(matrix: Array, blocks: Blocks) -> Array:
+    """A (rows, columns) matrix times the stacked (columns, ..., points) blocks."""
+    return mix(matrix[..., None], [Rounded(x[..., None], x[..., None]) for x in blocks]).value[
+        ..., 0
+    ]
 
-    def by_gains(products: Blocks) -> tuple[Array, Blocks]:
-        outputs, *factors = (sum(map(jnp.multiply, row, products)) for row in gains)
-        return outputs, factors  # type: ignore[return-value]
+
+def _linear_step(model: Expansion, omega: Array) -> Callable[[Blocks], tuple[Array, Array]]:
+    """From one order's products in time to the lines that the states give outputs and factors.
+
+    The products are transformed, or the rows that they force if those are fewer.
+    """
+    forcing = model.forcing[:, -len(model.factors.left) :, 0]
+    by_rows = len(forcing) < forcing.shape[1]
+    channels = jnp.eye(len(forcing)) if by_rows else forcing
+
+    def transform(products: Blocks) -> Blocks:
+        return [jnp.fft.rfft(x) for x in ([_times(forcing, products)] if by_rows else products)]
+
+    def by_solving(products: Blocks) -> tuple[Array, Array]:
+        lines = transform(products)
+        forced = without_round_off(lines[0] if by_rows else _times(forcing, lines))
+        return through_states(model, omega, forced)[:2]
+
+    if channels.shape[1] > _FEW_CHANNELS:
+        return by_solving
+    # The step is linear and the same for every order, so take it once for each channel.
+    *gains, on_pole = through_states(
+        model, omega, channels[..., None] * jnp.ones(len(omega), complex)
+    )
+    gains = [jnp.where(on_pole, 0, gain) for gain in gains]
+
+    def by_gains(products: Blocks) -> tuple[Array, Array]:
+        lines = [row for block in transform(products) for row in block]
+        outputs, factors = (sum(gain[:, i] * x for i, x in enumerate(lines)) for gain in gains)
+        return jnp.asarray(outputs), jnp.asarray(factors)
 
     return by_gains
 
 
 def sum_orders(
-    model: Expansion, omega: Array, u: Array, points: int, order: Any, weights: Array
+    model: Expansion,
+    omega: Array,
+    u: Array,
+    points: int,
+    order: Any,
+    weights: Array,
+    derivatives: Literal["none", "forward", "reverse"] = "forward",
 ) -> Sums:
-    """Weighted sums of the orders up to `order`, which may be traced.
+    """Weighted sums of the orders up to `order`, which may be traced unless in reverse mode.
 
     Parameters
     ----------
     model
         Without a batch axis.
     omega, u : (points // 2 + 1,)
-        The grid's frequencies, and the input's Fourier coefficients.
+        The grid's frequencies, and the input's Fourier coefficients; a row of them for each of
+        several inputs.
     weights : (most orders, sums)
+    derivatives
+        The kind that must work. Each is slower than the one before.
     """
     model, table = with_batch(model), model.factors
-    outputs, factors, on_pole = advance(model, 1, omega[:, None], u[:, None], None)
-    y, first = outputs.value[..., 0], [factors.value[..., 0]]
+    outputs, factors, on_pole = advance(model, 1, omega[:, None], u[..., None], None)
+    y, count = outputs.value[..., 0], len(table.left)
     lines = scale(y, weights[0][:, None, None])
     energy = jnp.zeros((len(weights), len(y))).at[0].set(power(y).sum(-1))
-    if not table.left:
+    if not count:
         return Sums(lines, energy, on_pole.any())
-    groups, linear_step = [table], _linear_step(model, omega)
-    if len(table.left) <= _FEW_PRODUCTS:
+    groups, rows, linear_step = [table], [slice(None)], _linear_step(model, omega)
+    if count <= _FEW_PRODUCTS:
         each = zip(table.left, table.right, table.weighted, strict=True)
-        groups, first = [Factors((a,), (b,), (w,)) for a, b, w in each], list(first[0][:, None])
+        groups = [Factors((a,), (b,), (w,)) for a, b, w in each]
+        rows = [slice(i, i + 1) for i in range(len(model.to_factors))]
+    direct_y, direct = (x[:, -count:, 0] for x in (model.to_outputs, model.to_factors))
+    reads_states = (model.to_factors[:, : -model.forcing.shape[1], 0] != 0).any(1)
 
-    def remember(stores: Blocks, factors: Blocks, n: Any) -> Blocks:
-        waves = (jnp.fft.irfft(block, points) for block in factors)
+    def remember(stores: Blocks, waves: Blocks, n: Any) -> Blocks:
         return [
             lax.dynamic_update_index_in_dim(store, wave, n, 0, allow_negative_indices=False)
             for store, wave in zip(stores, waves, strict=True)
         ]
 
+    def in_time(factors: Array, row: slice) -> Array:
+        wave = partial(jnp.fft.irfft, factors[row], points)
+        # A factor such as y^2 is made of products alone, and needs no transform.
+        return zeros_unless(reads_states[row].any(), wave) if derivatives == "none" else wave()
+
     def step(n: Array, state: Any) -> Any:
         stores, sums, energy = state
-        products = _products(stores, groups, n)
-        y, factors = linear_step([jnp.fft.rfft(block) for block in products])
-        weight = weights[n - 1][:, None]
-        sums = [total + weight * q[:, None] for total, q in zip(sums, products, strict=True)]
-        return remember(stores, factors, n), sums, energy.at[n - 1].set(power(y / points).sum(-1))
+        products = _products(stores, groups, n, order if derivatives == "reverse" else n)
+        y, factors = linear_step(products)
+        waves = [in_time(factors, row) + _times(direct[row], products) for row in rows]
+        sums = [
+            x + weights[n - 1][:, None] * q[:, None] for x, q in zip(sums, products, strict=True)
+        ]
+        size = power(y / points).sum(-1) + power(_times(direct_y, products)).mean(-1) / 2
+        return remember(stores, waves, n), sums, energy.at[n - 1].set(size)
 
-    stores = [jnp.zeros((len(weights) + 1, len(block), points)) for block in first]
-    stores = remember(stores, [scale(block, points) for block in first], 1)
+    first = [jnp.fft.irfft(factors.value[row, :, 0], points, norm="forward") for row in rows]
+    stores = remember([jnp.zeros((len(weights) + 1, *x.shape)) for x in first], first, 1)
     sums = [jnp.zeros((len(f.left), weights.shape[1], points)) for f in groups]
     _, sums, energy = lax.fori_loop(2, order + 1, step, (stores, sums, energy))
     # The outputs are linear in the products too, so their sums need one step in all.
-    y, _, forced = _driven(model, omega, jnp.fft.rfft(jnp.concatenate(sums), norm="forward"))
-    return Sums(lines + y.swapaxes(0, 1), energy, on_pole.any() | forced.any())
+    forcing, direct_y = (
+        jnp.fft.rfft(_times(x, sums), norm="forward")
+        for x in (model.forcing[:, -count:, 0], direct_y)
+    )
+    y, _, forced = through_states(model, omega, without_round_off(forcing))
+    return Sums(lines + (y + direct_y).swapaxes(0, 1), energy, on_pole.any() | forced.any())

@@ -45,3 +45,8 @@ def recursion_bytes(lines: Sequence[int], products: int, columns: int, outputs: 
     """
     kept = 130.0 + 110.0 * outputs + 75.0 * products
     return kept * sum(lines) + (100.0 * products + 48.0 * columns) * max(lines)
+
+
+def frees_tones(count: int, on_grid: bool, free_pairs: float, own_pairs: float) -> bool:
+    """Whether tones are worth treating as independent, which serves any frequencies."""
+    return (count <= 8 or not on_grid) and free_pairs <= max(3e5, 2 * own_pairs)

@@ -30,6 +30,11 @@ def _line_sets(tones: bytes, dtype: str, order: int) -> LineSets:
     return LineSets(tuple(reach(np.frombuffer(tones, dtype), order)))
 
 
+def line_sets(tones: np.ndarray, order: int) -> LineSets:
+    """The keys that the sorted, distinct keys `tones` reach."""
+    return _line_sets(tones.tobytes(), tones.dtype.str, order)
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
     """Arrays over the lines of all orders, joined order after order."""
@@ -44,6 +49,9 @@ class Layout:
     # Both are None where computed and reported lines are the same.
     target: np.ndarray | None = None
     weight: np.ndarray | None = None
+    # The lines that the compiled code has room for, if it is shared with other inputs. Arrays
+    # over computed and over reported lines are then both padded at the end to that length.
+    room: LineSets | None = None
 
     @property
     def spans(self) -> list[slice]:
@@ -54,6 +62,12 @@ class Layout:
 def fold(omega: np.ndarray, dt: float | None) -> np.ndarray:
     """Frequencies moved to [-Nyquist, Nyquist]; unchanged in continuous time."""
     return omega if dt is None else omega - 2 * np.pi / dt * np.rint(omega * dt / (2 * np.pi))
+
+
+def merging_weights(folded: np.ndarray, own_mirror: np.ndarray, key_zero: np.ndarray) -> np.ndarray:
+    """`Layout.weight` for computed lines at the frequencies `folded`."""
+    twice = own_mirror & ~key_zero  # the key and its negative land on the same line
+    return np.array([1.0 + twice, np.where(own_mirror, 0.0, np.sign(folded))])
 
 
 def _merged(
@@ -68,8 +82,7 @@ def _merged(
             nyquist = np.pi / dt - size <= slack
             size, own_mirror = np.where(nyquist, np.pi / dt, size), own_mirror | nyquist
         first, group = cluster(size, slack)
-        twice = own_mirror & (keys != 0)  # the key and its negative land on the same line
-        weights.append([1.0 + twice, np.where(own_mirror, 0.0, np.sign(folded))])
+        weights.append(merging_weights(folded, own_mirror, keys == 0))
         reported.append(size[first])
         real.append(own_mirror[first])
         targets.append(start + group)
@@ -89,7 +102,7 @@ def _merged(
 def lay_out_keys(lattice: Lattice, order: int, dt: float | None, merge: bool = True) -> Layout:
     """The layout for tones whose keys are given. Without `merge`, every key is reported."""
     tones, tone_line = np.unique(lattice.keys, return_inverse=True)
-    sets = _line_sets(tones.tobytes(), tones.dtype.str, order)
+    sets = line_sets(tones, order)
     omegas = [lattice.omega(keys) for keys in sets.keys]
     aliased = dt is not None and omegas[-1].max() * dt >= np.pi * (1 - 2 * TOLERANCE)
     if merge and (aliased or len(lattice.digits) > 1):

@@ -58,14 +58,27 @@ def _integer_keys(tones: np.ndarray, order: int) -> Iterator[np.ndarray]:
         yield intervals.ranges(start, stop)[1]
 
 
+def _add_reals(first: np.ndarray, signed_second: np.ndarray, slack: float) -> np.ndarray:
+    sums = np.abs(first[:, None] + signed_second).ravel()
+    sums[sums <= slack] = 0
+    return sums[cluster(sums.astype(float), slack)[0]]
+
+
+def sumset(first: np.ndarray, second: np.ndarray, order: int) -> np.ndarray:
+    """The keys >= 0 of all sums and differences of two sorted sets, which make up `order`."""
+    if first.dtype.kind == "i":
+        reached = _add_integers(*(intervals.runs(signed(x)[0]) for x in (first, second)), order)
+        return intervals.ranges(np.maximum(reached[:, 0], 0), reached[:, 1] + 1)[1]
+    _refuse_above(_MOST_SUMS, 2 * len(first) * len(second), "sums of tones", order)
+    return _add_reals(first, signed(second)[0], TOLERANCE * (first[-1] + second[-1]))
+
+
 def _real_keys(tones: np.ndarray, order: int) -> Iterator[np.ndarray]:
     # Extended precision keeps a small difference of large tones accurate.
     step, reached = signed(tones)[0].astype(np.longdouble), tones.astype(np.longdouble)
 
     def advance(keys: np.ndarray, n: int) -> np.ndarray:
-        sums, slack = np.abs(keys[:, None] + step).ravel(), n * TOLERANCE * tones[-1]
-        sums[sums <= slack] = 0
-        return sums[cluster(sums.astype(float), slack)[0]]
+        return _add_reals(keys, step, n * TOLERANCE * tones[-1])
 
     for n in range(2, order + 1):
         _refuse_above(_MOST_SUMS, len(reached) * len(step), "sums of tones", n)

@@ -7,7 +7,7 @@ spans many decades, so finer levels of tiles redo those lines, down to tiles of 
 direct convolution. Few or incommensurate tones use that last level alone.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -80,7 +80,8 @@ def _splits(order: int) -> Iterator[tuple[int, int]]:
     return ((i, n - i) for n in range(2, order + 1) for i in range(1, n // 2 + 1))
 
 
-def _count_pairs(tiles: list[int]) -> float:
+def count_pairs(tiles: Sequence[float]) -> float:
+    """About the pairs in one product, over all orders, from each order's lines or tiles."""
     return float(2 * np.convolve(tiles, np.array(tiles, float))[: len(tiles) - 1].sum())
 
 
@@ -97,13 +98,13 @@ def _widest_band(tones: np.ndarray) -> int:
 def choose_width(sets: LineSets, finest: bool = False) -> tuple[int, float]:
     """The first level's FFT width and cost: the cheapest that fits, or the most accurate."""
     tones = sets.keys[0]
-    options = [(1, _count_pairs(list(sets.counts)))]
+    options = [(1, count_pairs(sets.counts))]
     if tones.dtype.kind == "i" and options[0][1] > _ALWAYS_DIRECT:
         # A tile spans about half of the band at most. Wider ones are a last resort.
         widest = int(1.1 * _widest_band(tones))
         widest = max(widest, 16) if options[0][1] > MOST_PAIRS else widest
         for width in (w for w in _WIDTHS if w <= widest):
-            options.append((width, _count_pairs([len(_tiles(keys, width)) for keys in sets.keys])))
+            options.append((width, count_pairs([len(_tiles(keys, width)) for keys in sets.keys])))
             if options[-1][1] > MOST_PAIRS or (len(options) > 3 and not finest):
                 break
     costs = {w: _cost(p, w) for w, p in options if p <= MOST_PAIRS and _cost(p, w) <= _MOST_WORK}

@@ -1,25 +1,29 @@
 """`gfrf`."""
 
 import math
+from collections.abc import Sequence
 from itertools import combinations
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Complex
 
 from qltf_jax.core import checks
 from qltf_jax.core.compiling import Compiled, effort_for
+from qltf_jax.core.promotion import standard_promotion
 from qltf_jax.core.tree import concrete
+from qltf_jax.core.types import Numbers
 from qltf_jax.linear.stability import warn_if_unstable
 from qltf_jax.systems.base import System, check_system
 from qltf_jax.volterra import verdicts
 from qltf_jax.volterra.engine.evaluate import kernels
-from qltf_jax.volterra.engine.probing import on_points
+from qltf_jax.volterra.engine.probing import Ports, on_points
 
 
-def _values(system: System, omegas: tuple[Array, ...]) -> Any:
-    kernel, point, linear = kernels(system, errors=False)
+def _values(system: System, omegas: tuple[Array, ...], ports: Ports | None) -> Any:
+    kernel, point, linear = kernels(system, False, ports)
     value, on_pole = on_points(*kernel(len(omegas)), omegas)
     for fault in point.faults.values():
         on_pole |= fault
@@ -27,26 +31,55 @@ def _values(system: System, omegas: tuple[Array, ...]) -> Any:
     return jnp.moveaxis(value, 0, -1).reshape(on_pole.shape + point.output.shape), point, linear
 
 
-_run = Compiled(_values)
+_run = Compiled(_values, static_argnames="ports")
 
 
-def gfrf(system: System, *omegas: Any) -> Array:
+def _ports(system: System, inputs: Sequence[int] | None, order: int) -> Ports | None:
+    count = system._inputs
+    if inputs is None and count > 1:
+        raise ValueError(
+            f"the system has {count} inputs: say whose each frequency is, as in inputs=(0, 1)"
+        )
+    given = [0] * order if inputs is None else np.atleast_1d(inputs).tolist()
+    chosen = tuple(checks.whole("each of inputs", i, 0) for i in given)
+    if len(chosen) != order or max(chosen) >= count:
+        raise ValueError(
+            f"inputs must give an input from 0 to {count - 1} for each of the {order} "
+            f"frequencies, got {inputs!r}"
+        )
+    return Ports(count, chosen) if count > 1 else None
+
+
+@standard_promotion
+def gfrf(
+    system: System, *omegas: Numbers, inputs: Sequence[int] | None = None
+) -> Complex[Array, "..."]:
     """The symmetric generalised frequency response function H_n(w1, ..., wn), (6).
 
     Parameters
     ----------
-    system : Duffing, Equation, StateSpace, Kernels or GFRFs
+    system : System
     *omegas : numbers or arrays
         n frequencies in rad/s, of either sign. They broadcast, and may be traced. For a grid,
         pass open axes (``w[:, None], w``): that is much faster than a full mesh.
+    inputs : sequence of int, optional
+        For a system with several inputs, the input that each frequency belongs to. H_n is then
+        symmetric among the frequencies of each input, and ``y = u v`` has H_2 = 1.
 
     Returns
     -------
     Array
         Complex, in the broadcast shape. Several outputs add a last axis.
+
+    Examples
+    --------
+    >>> system = qj.Duffing(10, 0.1, 1e3, 5e5)
+    >>> print(f"{abs(qj.gfrf(system, 7.5, 7.5)):.4f}")
+    0.3637
     """
     if not omegas:
         raise ValueError("gfrf needs at least one frequency: gfrf(system, w1, w2, ...)")
+    ports = _ports(check_system(system), inputs, len(omegas))
     omegas = tuple(checks.numbers(f"frequency {i}", w) for i, w in enumerate(omegas, 1))
     try:
         shape = np.broadcast_shapes(*(w.shape for w in omegas))
@@ -54,7 +87,7 @@ def gfrf(system: System, *omegas: Any) -> Array:
         shapes = ", ".join(str(w.shape) for w in omegas)
         raise ValueError(f"the frequencies' shapes do not broadcast: {shapes}") from None
     effort = effort_for(math.prod(shape) * 3.0 ** len(omegas))
-    value, point, linear = _run(effort, check_system(system)._with_bias(), omegas)
+    value, point, linear = _run(effort, system._with_bias(), omegas, ports)
     if (faults := concrete(point.faults)) is not None:
         verdicts.raise_faults(faults)
     if (seen := concrete((value, omegas))) is not None and not np.isfinite(seen[0].sum()):

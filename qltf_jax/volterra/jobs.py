@@ -18,7 +18,7 @@ from qltf_jax.planning.multisets import count_terms, multiset_bytes, multisets
 from qltf_jax.planning.plan import plan_lines
 from qltf_jax.planning.tiles import choose_width
 from qltf_jax.systems.base import System
-from qltf_jax.volterra.engine.evaluate import Job
+from qltf_jax.volterra.engine.evaluate import Tables
 from qltf_jax.volterra.engine.quotient import Reporting
 
 _HIGHEST_ORDER = 200  # G_n leaves the range of float64 before this
@@ -137,24 +137,34 @@ def check_memory(system: System, sets: LineSets, method: str, derivatives: int =
     memory.require(size, what, "Lower the order, or use fewer tones.", jax.local_devices()[0])
 
 
-def make_job(layout: Layout, method: str, finest: bool = False, stages: int = 1) -> Job:
-    """The job for `layout`, with its arrays on the default device."""
-    return _make_job(layout, method, finest, stages, float_info().bits)
+def make_tables(layout: Layout, method: str, finest: bool = False, stages: int = 1) -> Tables:
+    """The tables for `layout`, with its arrays on the default device."""
+    return _make_tables(layout, method, finest, stages, float_info().bits)
+
+
+make_job = make_tables
 
 
 @lru_cache(maxsize=16)
-def _make_job(layout: Layout, method: str, finest: bool, stages: int, bits: int) -> Job:
+def _make_tables(layout: Layout, method: str, finest: bool, stages: int, bits: int) -> Tables:
     sets, orders = layout.sets, np.arange(1, len(layout.counts) + 1, dtype=np.int32)
     plan = plan_lines(sets, finest, stages) if method == "recursion" else None
-    job = Job(
-        omega=layout.omega[:, None],
+
+    def padded(x: np.ndarray | None, mode: Any = "constant") -> Any:
+        if x is None or layout.room is None:
+            return x
+        missing = sum(layout.room.counts) - x.shape[-1]
+        return np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, missing)], mode)
+
+    reporting = (orders.repeat(layout.counts), layout.real, layout.target, layout.weight)
+    tables = Tables(
+        omega=padded(layout.omega, "edge")[:, None],
         tone_line=layout.tone_line,
+        sides=1.0 + (sets.keys[0] != 0),
         indices=plan.indices if plan else tuple(multisets(sets, n) for n in orders.tolist()),
-        reporting=Reporting(
-            orders.repeat(layout.counts), layout.real, layout.target, layout.weight
-        ),
+        reporting=Reporting(*map(padded, reporting)),
         plan=plan,
         counts=sets.counts,
     )
     with jax.ensure_compile_time_eval():
-        return jax.device_put(job)
+        return jax.device_put(tables)

@@ -1,6 +1,6 @@
 """The QLTFs, and their derivatives, for an input that is made of lines."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,17 +12,18 @@ from qltf_jax.core import checks
 from qltf_jax.core.compiling import Compiled
 from qltf_jax.core.errors import warn
 from qltf_jax.core.rounding import scale
-from qltf_jax.core.tree import concrete
+from qltf_jax.core.tree import concrete, is_traced
 from qltf_jax.expansion.form import Faults
 from qltf_jax.linear.stability import warn_if_unstable
 from qltf_jax.planning import costs
 from qltf_jax.planning.layout import Layout
+from qltf_jax.planning.reuse import reusable
 from qltf_jax.planning.tiles import choose_width
 from qltf_jax.systems.base import System
 from qltf_jax.volterra import verdicts
-from qltf_jax.volterra.engine.evaluate import Answer, Job, evaluate
+from qltf_jax.volterra.engine.evaluate import Answer, evaluate
 from qltf_jax.volterra.engine.quotient import TOLERANCE
-from qltf_jax.volterra.jobs import check_memory, check_tolerance, choose_method, make_job
+from qltf_jax.volterra.jobs import check_memory, check_tolerance, choose_method, make_tables
 from qltf_jax.volterra.response import Response
 from qltf_jax.volterra.symmetry import with_symmetry
 from qltf_jax.volterra.verdicts import ACCEPTED
@@ -30,20 +31,22 @@ from qltf_jax.volterra.verdicts import ACCEPTED
 Slopes = dict[str, tuple[Array, ...]]  # parameter -> dG, dY and the equilibrium's derivative
 
 
-def _answer(
+def answer_with_slopes(
     system: System,
-    job: Job,
+    tables: Any,
     amplitude: Array,
     weight: float,
     tolerance: float,
     wrt: tuple[str, ...],
+    evaluate: Callable[..., Answer] = evaluate,
 ) -> tuple[Answer, Slopes]:
+    """`evaluate` for one system, and its derivative for each parameter in `wrt`."""
     # Inside a user's jit these are constants, which XLA would fold at great length.
-    job, amplitude = lax.optimization_barrier((job, amplitude))
+    tables, amplitude = lax.optimization_barrier((tables, amplitude))
 
     def answer(values: dict[str, Array]) -> tuple[tuple[Array, ...], Answer]:
         varied = system._replace(_params=system._params | values)
-        a = evaluate(varied, job, amplitude[:, None], tolerance=tolerance)
+        a = evaluate(varied, tables, amplitude[..., None], tolerance=tolerance)
         a = jax.tree.map(lambda x: x[..., 0], a)
         shape = (*a.point.output.shape, -1)
         G, Y, valid, error = (x.reshape(shape) for x in (a.G, a.Y, a.valid, a.error))
@@ -63,22 +66,34 @@ def _answer(
     return a, {name: arrange(name) for name in wrt}
 
 
-_run = Compiled(_answer, static_argnames="wrt")
+_run = Compiled(answer_with_slopes, static_argnames="wrt")
 
 
-def _worst_share(flags: np.ndarray, layout: Layout) -> tuple[float, int]:
+def _trimmed(answer: Answer, slopes: Slopes, lines: int) -> tuple[Answer, Slopes]:
+    """Without the padding. Known values are cut on the host, where that compiles nothing."""
+    if answer.U.shape[-1] == lines:
+        return answer, slopes
+
+    def cut(x: Array) -> Any:
+        return (x if is_traced(x) else np.asarray(x))[..., :lines]
+
+    arrays = {x: cut(getattr(answer, x)) for x in ("G", "Y", "U", "valid", "lost", "error")}
+    slopes = {name: (cut(dG), cut(dY), rest) for name, (dG, dY, rest) in slopes.items()}
+    return answer._replace(**arrays), slopes
+
+
+def _worst_share(flags: np.ndarray, counts: Sequence[int]) -> tuple[float, int]:
     """The largest share of flagged lines in any order, and that order."""
     if not flags.any():
         return 0.0, 0
-    starts = np.cumsum([0, *layout.counts[:-1]])
-    counts = np.add.reduceat(flags.reshape(-1, flags.shape[-1]).any(0), starts, dtype=int)
-    shares = counts / np.array(layout.counts)
+    starts = np.cumsum([0, *counts[:-1]])
+    shares = np.add.reduceat(flags.reshape(-1, flags.shape[-1]).any(0), starts, dtype=int) / counts
     return float(shares.max()), int(shares.argmax()) + 1
 
 
 def needs_finer(valid: Any, layout: Layout) -> bool:
     """Whether many lines are invalid, and finer tiles could save them."""
-    if (seen := concrete(valid)) is None or _worst_share(~seen, layout)[0] <= ACCEPTED:
+    if (seen := concrete(valid)) is None or _worst_share(~seen, layout.counts)[0] <= ACCEPTED:
         return False
     return has_finer(layout)
 
@@ -99,14 +114,17 @@ def raise_failures(
         raise ValueError(verdicts.pole_message(layout.omega[line], order, system))
 
 
-def _warn_if_lost(answer: Answer, layout: Layout, tolerance: float) -> None:
+def warn_if_lost(
+    answer: Answer, counts: Sequence[int], tolerance: float, names: Sequence[Any] = ()
+) -> None:
+    """`counts` are the lines of each order, or of the parts with these `names`."""
     if (lost := concrete(answer.lost)) is None:
         return
-    share, order = _worst_share(lost, layout)
+    share, order = _worst_share(lost, counts)
     if share > ACCEPTED:
         error = concrete(answer.error).reshape(lost.shape)
         reached = error[lost & (error < 1)].max(initial=0) or np.inf
-        warn(verdicts.lost_message(share, order, reached, tolerance))
+        warn(verdicts.lost_message(share, names[order - 1] if names else order, reached, tolerance))
 
 
 def respond(
@@ -127,6 +145,7 @@ def respond(
     Work that `runs_once` is compiled in more haste.
     """
     checks.one_of("precision", precision, ("auto", "standard", "high"))
+    layout = reusable(layout, system.dt)
     method, operations = choose_method(system, layout.sets, method)
     tolerance, counts = check_tolerance(tolerance), layout.sets.counts
     recursive = method == "recursion"
@@ -136,19 +155,19 @@ def respond(
     system = system._with_bias()
 
     def run(finest: bool) -> tuple[Answer, Slopes]:
-        job = make_job(layout, method, finest, stages)
+        tables = make_tables(layout, method, finest, stages)
         answer, slopes = _run(
-            effort, with_symmetry(system, job), job, amplitude, weight, tolerance, tuple(wrt)
+            effort, with_symmetry(system, tables), tables, amplitude, weight, tolerance, tuple(wrt)
         )
         raise_failures(answer.point.faults, answer.on_pole, layout, system)
-        return answer, slopes
+        return _trimmed(answer, slopes, sum(layout.counts))
 
     answer, slopes = run(precision == "high")
     if precision == "auto" and method == "recursion" and needs_finer(answer.valid, layout):
         answer, slopes = run(True)
     if not quiet:
         warn_if_unstable(concrete(answer.linear))
-        _warn_if_lost(answer, layout, tolerance)
+        warn_if_lost(answer, layout.counts, tolerance)
 
     response = Response(
         _G=answer.G,

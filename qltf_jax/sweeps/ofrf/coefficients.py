@@ -11,7 +11,7 @@ from qltf_jax.core.rounding import Rounded, power, scale
 from qltf_jax.expansion.form import OperatingPoint
 from qltf_jax.linear.base import LinearPart
 from qltf_jax.sweeps.ofrf.monomials import Monomials
-from qltf_jax.volterra.engine.evaluate import Job, first_order, input_powers, with_batch
+from qltf_jax.volterra.engine.evaluate import Tables, first_order, input_powers, with_batch
 from qltf_jax.volterra.engine.quotient import divide, report, resolved
 from qltf_jax.volterra.engine.recursion import recurse
 
@@ -27,20 +27,20 @@ class Coefficients(NamedTuple):
 
 
 def coefficients(
-    system: Monomials, job: Job, amplitude: Array
+    system: Monomials, tables: Tables, amplitude: Array
 ) -> tuple[Coefficients, Array, OperatingPoint, LinearPart]:
     """The coefficients for a (tones,) `amplitude`, and what `evaluate` also reports."""
-    u, size = first_order(job, amplitude[:, None])
-    assert job.plan is not None
+    u, size = first_order(tables, amplitude[:, None])
+    assert tables.plan is not None
     model, point = system._expand()
-    y, on_pole = recurse(with_batch(model), job.plan, job.indices, job.omega, u)
-    y, powers = report(y, job.reporting), report(input_powers(job, u), job.reporting)
-    G, valid, *_ = divide(y, powers, job.reporting.order, job.reporting.real)
+    y, on_pole = recurse(with_batch(model), tables.plan, tables.indices, tables.omega, u)
+    y, powers = report(y, tables.reporting), report(input_powers(tables, u), tables.reporting)
+    G, valid, *_ = divide(y, powers, tables.reporting.order, tables.reporting.real)
     # A coefficient that is too uncertain on its own can still be a negligible part of a sum.
     usable = resolved(power(powers.value), powers.variance)
     G = jnp.where(valid, G, jnp.where(usable, y.value / powers.value, jnp.nan))
     variance = jnp.where(valid & (G == 0), 0, y.noise / power(powers.value))
-    gain = (size**job.reporting.order)[:, None]
+    gain = (size**tables.reporting.order)[:, None]
     found = Coefficients(
         Rounded(G, variance), scale(y.value, gain), scale(powers.value, gain), valid, usable
     )

@@ -18,24 +18,28 @@ from qltf_jax.linear.base import LinearPart
 from qltf_jax.planning.plan import Plan
 from qltf_jax.systems.base import System
 from qltf_jax.volterra.engine.nfold import nfold_sum
-from qltf_jax.volterra.engine.probing import Kernel, direct, probe
+from qltf_jax.volterra.engine.probing import Gfrf, Ports, direct, probe
 from qltf_jax.volterra.engine.quotient import TOLERANCE, Reporting, divide, report
 from qltf_jax.volterra.engine.recursion import recurse
 
 
-class Job(Node):
+class Tables(Node):
     """What is known from the frequencies alone. The arrays are traced; the shapes are not.
 
     `plan` is None for the n-fold sum, whose `indices` are then one `Multisets` per order.
     """
 
-    _children = ("omega", "tone_line", "indices", "reporting")
+    _children = ("omega", "tone_line", "sides", "indices", "reporting")
     omega: Any  # (computed lines, batch)
     tone_line: Any  # (tones,)
+    sides: Any  # (lines of order 1,) 1 for the key zero, which has no mirror image; else 2
     indices: Any
     reporting: Reporting
     plan: Plan | None
     counts: tuple[int, ...]  # computed lines per order
+
+
+Job = Tables
 
 
 class Answer(NamedTuple):
@@ -64,9 +68,9 @@ def with_batch(tree: Any) -> Any:
     return jax.tree.map(lambda x: jnp.asarray(x)[..., None], tree)
 
 
-def input_powers(job: Job, u: Array) -> Rounded:
+def input_powers(tables: Tables, u: Array) -> Rounded:
     """U_n is the response of y = u + u y."""
-    assert job.plan is not None
+    assert tables.plan is not None
     model = Expansion(
         _Static(dt=None, input_terms=(0,)),
         np.ones((1, 2)),
@@ -75,7 +79,9 @@ def input_powers(job: Job, u: Array) -> Rounded:
         Factors((1,), (0,), (False,)),
     )
     model = model._replace(output_picks=(0,), factor_picks=(0, 1))
-    return recurse(with_batch(model), job.plan, job.indices, job.omega[:, :1], u, powers=True)[0]
+    return recurse(
+        with_batch(model), tables.plan, tables.indices, tables.omega[:, :1], u, powers=True
+    )[0]
 
 
 def at_rest() -> OperatingPoint:
@@ -84,38 +90,38 @@ def at_rest() -> OperatingPoint:
 
 
 def kernels(
-    system: System, errors: bool
-) -> tuple[Callable[[int], tuple[Kernel, int]], OperatingPoint, Any]:
+    system: System, errors: bool, ports: Ports | None = None
+) -> tuple[Callable[[int], tuple[Gfrf, int]], OperatingPoint, Any]:
     """A function from the order to H_n and its workspace; the operating point; the linear part."""
     if system._kernel(1) is not None:
 
-        def own(order: int) -> tuple[Kernel, int]:
+        def own(order: int) -> tuple[Gfrf, int]:
             function = system._kernel(order)
             assert function is not None
             return direct(function), system._kernel_size(order)
 
         return own, at_rest(), None
     model, point = system._expand()
-    return lambda order: probe(with_batch(model), order, errors), point, model.linear
+    return lambda order: probe(with_batch(model), order, errors, ports), point, model.linear
 
 
-def _by_sum(system: System, job: Job, omega: Array, u: Array) -> Any:
+def _by_sum(system: System, tables: Tables, omega: Array, u: Array) -> Any:
     kernel, point, linear = kernels(system, errors=True)
     orders = [
         nfold_sum(*kernel(n), terms, count, omega[: len(u)], u)
-        for n, (terms, count) in enumerate(zip(job.indices, job.counts, strict=True), 1)
+        for n, (terms, count) in enumerate(zip(tables.indices, tables.counts, strict=True), 1)
     ]
     return *jax.tree.map(lambda *xs: jnp.concatenate(xs, axis=-1), *orders), point, linear
 
 
-def first_order(job: Job, amplitude: Array) -> tuple[Array, Array]:
+def first_order(tables: Tables, amplitude: Array) -> tuple[Array, Array]:
     """The input's Fourier coefficients, scaled to unit power, and that scale.
 
     G does not depend on the scale (Property 3.1), and so cannot overflow because of it.
     """
-    count = job.counts[0]
-    u = jnp.zeros((count, amplitude.shape[1]), complex).at[job.tone_line].add(amplitude)
-    u = jnp.where(job.omega[:count, :1] == 0, u.real, u / 2)
+    count = tables.counts[0]
+    u = jnp.zeros((count, amplitude.shape[1]), complex).at[tables.tone_line].add(amplitude)
+    u = scale(jnp.where(tables.omega[:count, :1] == 0, u.real, u), 1 / tables.sides[:, None])
     largest = lax.stop_gradient(jnp.abs(u).max(0))
     largest = jnp.where(largest > 0, largest, 1)
     size = largest * jnp.sqrt(jnp.maximum(2 * power(scale(u, 1 / largest)).sum(0), 1))
@@ -123,20 +129,22 @@ def first_order(job: Job, amplitude: Array) -> tuple[Array, Array]:
 
 
 def _finish(
-    job: Job, y: Rounded, u: Rounded, size: Array, failed: Array, skip: int, tolerance: Scalar
+    tables: Tables, y: Rounded, u: Rounded, size: Array, failed: Array, skip: int, tolerance: Scalar
 ) -> tuple[Array, ...]:
     """G, Y, U, valid, lost and error from the computed lines of the input divided by `size`."""
-    y, u = jax.tree.map(lambda x: x[:, skip:], (report(y, job.reporting), report(u, job.reporting)))
-    order, real = job.reporting.order[skip:], job.reporting.real[skip:]
+    y, u = jax.tree.map(
+        lambda x: x[:, skip:], (report(y, tables.reporting), report(u, tables.reporting))
+    )
+    order, real = tables.reporting.order[skip:], tables.reporting.real[skip:]
     y = Rounded(scale(y.value, jnp.where(failed, jnp.nan, 1)), y.variance)
     G, valid, lost, error = divide(y, u, order, real, tolerance)
-    gain = take(jnp.stack([size**n for n in range(len(job.counts) + 1)]), order)
+    gain = take(jnp.stack([size**n for n in range(len(tables.counts) + 1)]), order)
     return G, scale(y.value, gain), scale(u.value, gain), valid, lost & ~failed, error
 
 
 def evaluate(
     system: System,
-    job: Job,
+    tables: Tables,
     amplitude: Array,
     axes: Any = None,
     powers: Rounded | None = None,
@@ -156,7 +164,7 @@ def evaluate(
     tolerance
         The relative error that a valid line may have. It can be traced.
     """
-    u, size = first_order(job, amplitude)
+    u, size = first_order(tables, amplitude)
 
     def over_batch(function: Callable[..., Any], *arrays: Array) -> Any:
         if axes is None and all(x.shape[1] == 1 for x in arrays):
@@ -165,21 +173,21 @@ def evaluate(
         arrays = tuple(x if x.shape[1] > 1 else x[:, 0] for x in arrays)
         return jax.vmap(function, (axes, *in_axes), -1)(system, *arrays)
 
-    if job.plan is None:
+    if tables.plan is None:
         y, powers, on_pole, point, linear = over_batch(
-            lambda one, omega, u: _by_sum(one, job, omega, u), job.omega, u
+            lambda one, omega, u: _by_sum(one, tables, omega, u), tables.omega, u
         )
     else:
         model, point = over_batch(lambda one: one._expand())
-        y, on_pole = recurse(model, job.plan, job.indices, job.omega, u)
-        powers, linear = powers or input_powers(job, u), model.linear
+        y, on_pole = recurse(model, tables.plan, tables.indices, tables.omega, u)
+        powers, linear = powers or input_powers(tables, u), model.linear
     failed = on_pole.any(0)
     for fault in point.faults.values():
         failed |= fault
-    finish = partial(_finish, job, y, powers, size, failed, skip, tolerance)
+    finish = partial(_finish, tables, y, powers, size, failed, skip, tolerance)
     # A caller moves the batch to the front. Fused with that, the division is not vectorised.
     batched = y.value.shape[-1] > 1
     G, Y, U, valid, lost, error = (
-        zeros_unless(job.tone_line[0] >= 0, finish) if batched else finish()
+        zeros_unless(tables.tone_line[0] >= 0, finish) if batched else finish()
     )
     return Answer(G, Y, U, valid, lost, error, on_pole, point, linear)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from qltf_jax.core.arrays import conjugate_where, take
 from qltf_jax.core.rounding import ROUNDING, Rounded, power, scale, zeros_unless
 from qltf_jax.planning.multisets import Multisets
-from qltf_jax.volterra.engine.probing import Kernel
+from qltf_jax.volterra.engine.probing import Gfrf
 
 _WORKSPACE = 2**17  # complex numbers in flight
 
@@ -56,7 +56,7 @@ def _collapse(cube: Array, factors: list[Array]) -> Array:
 
 
 def nfold_sum(
-    kernel: Kernel, size: int, terms: Multisets, lines: int, omega: Array, u: Array
+    kernel: Gfrf, size: int, terms: Multisets, lines: int, omega: Array, u: Array
 ) -> tuple[Rounded, Rounded, Array]:
     """One order's Y, shape (outputs, lines), its U, shape (1, lines), and the lines on a pole.
 

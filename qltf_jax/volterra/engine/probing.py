@@ -6,6 +6,7 @@ With one unit tone per argument, the part of order n that holds every tone once 
 import math
 from collections.abc import Callable
 from itertools import combinations
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,14 +21,23 @@ from qltf_jax.volterra.engine.recursion import recurse
 from qltf_jax.volterra.engine.step import advance
 
 # Broadcasting frequencies -> H_n, shape (outputs, ...), and where it is infinite, shape (...).
-Kernel = Callable[..., tuple[Rounded, Array]]
+Gfrf = Callable[..., tuple[Rounded, Array]]
 
 _MOST_SPLITS = 3**15
 _MOST_UNROLLED = 3
 _WORKSPACE = 2**22  # complex numbers in flight
 
 
-def _unrolled(model: Expansion, omegas: tuple[Array, ...], errors: bool) -> tuple[Rounded, Array]:
+class Ports(NamedTuple):
+    """Which of a system's inputs each probing tone drives."""
+
+    total: int
+    chosen: tuple[int, ...]
+
+
+def _unrolled(
+    model: Expansion, omegas: tuple[Array, ...], tones: np.ndarray, errors: bool
+) -> tuple[Rounded, Array]:
     """Each subset keeps its own broadcast shape, so on a grid only the last is full size."""
     left, right = (np.array(rows, int) for rows in (model.factors.left, model.factors.right))
     factors: dict[frozenset[int], Rounded] = {}
@@ -50,7 +60,9 @@ def _unrolled(model: Expansion, omegas: tuple[Array, ...], errors: bool) -> tupl
         for subset in map(frozenset, combinations(range(len(omegas)), n)):
             omega = jnp.asarray(sum(omegas[i] for i in sorted(subset)))
             parts = [part for part in factors if part < subset]
-            u: Array | None = jnp.full(omega.shape, complex(n == 1))
+            u: Array | None = jnp.tensordot(
+                tones[..., min(subset)] * (n == 1), jnp.ones(omega.shape, complex), 0
+            )
             products = None
             if parts and len(left):
                 terms = [product(part, subset - part) for part in parts]
@@ -60,38 +72,47 @@ def _unrolled(model: Expansion, omegas: tuple[Array, ...], errors: bool) -> tupl
     return outputs, on_pole
 
 
-def _tabled(model: Expansion, omegas: tuple[Array, ...]) -> tuple[Rounded, Array]:
+def _tabled(
+    model: Expansion, omegas: tuple[Array, ...], tones: np.ndarray
+) -> tuple[Rounded, Array]:
     plan, members = plan_subsets(len(omegas))
     shape = jnp.broadcast_shapes(*(w.shape for w in omegas))
     omega = members @ jnp.stack([jnp.broadcast_to(w, shape).ravel() for w in omegas])
-    outputs, hit = recurse(model, plan, plan.indices, omega, jnp.ones((len(omegas), 1), complex))
+    outputs, hit = recurse(model, plan, plan.indices, omega, jnp.asarray(tones[..., None], complex))
     return jax.tree.map(lambda x: x[:, -1].reshape(-1, *shape), outputs), hit.any(0).reshape(shape)
 
 
-def probe(model: Expansion, order: int, errors: bool) -> tuple[Kernel, int]:
+def probe(
+    model: Expansion, order: int, errors: bool, ports: Ports | None = None
+) -> tuple[Gfrf, int]:
     """H_n of a model whose batch axis has length 1, and the numbers it holds for each point.
 
-    Without `errors` the variances are meaningless, and a grid is several times faster.
+    Without `errors` the variances are meaningless, and a grid is several times faster. A
+    model with several inputs needs `ports`.
     """
     if 3**order > _MOST_SPLITS:
         remedy = "The QLTFs of this order are far cheaper: use qltf with the recursion."
         raise TooLarge(f"too many products in H_{order}", 3**order, _MOST_SPLITS, remedy)
 
+    tones = np.ones(order) if ports is None else np.eye(ports.total)[:, ports.chosen]
+    share = 1 / math.prod(math.factorial(int(n)) for n in np.atleast_1d(tones.sum(-1)))
+
     def kernel(*omegas: Array) -> tuple[Rounded, Array]:
         small = order <= _MOST_UNROLLED
-        outputs, on_pole = _unrolled(model, omegas, errors) if small else _tabled(model, omegas)
-        share = 1 / math.factorial(order)
+        outputs, on_pole = (
+            _unrolled(model, omegas, tones, errors) if small else _tabled(model, omegas, tones)
+        )
         return Rounded(scale(outputs.value, share), outputs.variance * share**2), on_pole
 
     return kernel, model.to_outputs.shape[1] * (1 if order <= _MOST_UNROLLED else 2**order)
 
 
-def direct(function: Callable[..., Rounded]) -> Kernel:
+def direct(function: Callable[..., Rounded]) -> Gfrf:
     """The kernel of a system that knows its own H_n; a pole shows in the values themselves."""
     return lambda *omegas: (function(*omegas), jnp.zeros((1,) * omegas[0].ndim, bool))
 
 
-def on_points(kernel: Kernel, size: int, omegas: tuple[Array, ...]) -> tuple[Array, Array]:
+def on_points(kernel: Gfrf, size: int, omegas: tuple[Array, ...]) -> tuple[Array, Array]:
     """H_n at broadcasting `omegas`, in chunks where each point holds `size` numbers too many."""
     shape = jnp.broadcast_shapes(*(w.shape for w in omegas))
     rank, count = max(len(shape), 1), math.prod(shape)

@@ -73,7 +73,8 @@ def _loop(
     batch = max(omega.shape[-1], u.shape[-1], model.forcing.shape[-1])
     count, first = len(model.factors.left), plan.stages[0]
     stores = [empty_store(x.table(powers), count, batch, x.width) for x in first.levels if count]
-    u = jnp.pad(jnp.broadcast_to(u, (len(u), batch)), ((0, first.lines - len(u)), (0, 0)))
+    padding = [(0, 0)] * (u.ndim - 2) + [(0, first.lines - u.shape[-2]), (0, 0)]
+    u = jnp.pad(jnp.broadcast_to(u, (*u.shape[:-1], batch)), padding)
 
     def step(stage: Stage, stores: list[Store], item: Any) -> Any:
         position, omega, indices, products = item
@@ -86,7 +87,7 @@ def _loop(
             products = products._replace(value=_with_slope_of(products.value, slope))
         elif stores and stage.orders.stop > 2:
             products = of(stores)
-        drive = None if stores else jnp.zeros((stage.lines, batch), complex)
+        drive = None if stores else jnp.zeros((*u.shape[:-2], stage.lines, batch), complex)
         drive = jnp.where(order == 1, u, 0) if stage is first else drive
         respond = partial(advance, model, order, omega, drive, products)
         large = stores and stores[0].right.size > _LARGE_STORE
@@ -159,7 +160,7 @@ def recurse(
     indices
         `plan.indices`, apart from it so that they can be traced.
     omega : (lines of all orders, batch)
-    u : (lines of order 1, batch)
+    u : (lines of order 1, batch), or (inputs, lines of order 1, batch)
     powers
         Promises that every left factor is of order 1 alone, which saves most products.
     """

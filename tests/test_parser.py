@@ -10,6 +10,7 @@ import jax
 import pytest
 
 from qltf_jax.systems.text import parse
+from qltf_jax.systems.text.expression import evaluate
 
 Y = {0: 0.7, 1: -0.4, 2: 1.3, 3: 0.9}
 U = {-1: 0.15, 0: 0.25, 1: -0.6, 2: 0.35}
@@ -84,21 +85,21 @@ def test_functions_of_signals_and_of_literals(name):
     ],
 )
 def test_lags_count_from_the_newest_output(text):
-    parsed = parse(text, P)
-    assert (parsed.discrete, parsed.output_terms, parsed.input_terms) == (True, (0, 1), (2,))
+    parsed = parse(text, P, sampled=True)
+    assert (parsed.discrete, parsed.orders("y"), parsed.orders("u")) == (True, (0, 1), (2,))
     assert parsed.params == {"k"}
-    assert value(text) == pytest.approx(y - k * y1**2 - u2)
+    assert value(text, sampled=True) == pytest.approx(y - k * y1**2 - u2)
 
 
 def test_terms_and_names():
-    assert parse("y[k-1] = u[k]", ()).input_terms == (-1,)
+    assert parse("y[k-1] = u[k]", ()).orders("u") == (-1,)
     assert not parse("y(t) = u(t)^2", ()).discrete
     diode = parse("1e-7 v' = (u - v)/1000 - 1e-14 (exp(v/0.025864917) - 1)", ())
-    assert (diode.output, diode.output_terms, diode.discrete) == ("v", (0, 1), False)
+    assert (*diode.outputs, diode.orders("v"), diode.discrete) == ("v", (0, 1), False)
     expected = 1e-7 * y1 - (u - y) / 1000 + 1e-14 * math.expm1(y / 0.025864917)
     assert diode.residual(Y, U, {}) == pytest.approx(expected, rel=1e-12)
-    assert parse("x(n) = a x(n-1) + f(n)", "a", input="f").output == "x"
-    assert parse("ẍ + x = y", (), input="y").output == "x"
+    assert parse("x(n) = a x(n-1) + f(n)", "a", input="f").outputs == ("x",)
+    assert parse("ẍ + x = y", (), input="y").outputs == ("x",)
     assert value("w = F^2", output="w", input="F") == pytest.approx(y - u**2)
 
 
@@ -114,7 +115,7 @@ def test_parsed_is_a_value():
     assert len({first, second, pickle.loads(pickle.dumps(first))}) == 1
     assert parse("pi y = u", ["pi"]) != parse("pi y = u", [])
     with pytest.raises(dataclasses.FrozenInstanceError):
-        first.text = ""
+        first.texts = ()
 
 
 def test_folding_sharing_and_integer_powers():
@@ -158,9 +159,12 @@ ERRORS = {
     "y' + y = u@; a": "unexpected character ';'",
     "y' + @y[k-1] = u": "mixes derivatives and lags",
     "y' + @y(k-1) = u": r"write y\*\(",
-    "y' + @y(t-1) = u": "time delay",
-    "y' + y(@t-0.1) = u": "time delay",
-    "y' + y(@t-a) = u": "time delay",
+    "y' + y(t@+0.1) = u": "negative delay",
+    "y' + y(t-@tau) = u": "unknown symbol 'tau'",
+    "y' + y(t-2@y) = u": "a delay is constant",
+    "y' + y(t-0.1@t) = u": "time-varying",
+    "y' + y^@2(t-a)^2 = u": "power of a power",
+    "@y[k] = y(t-a) + u[k]": "mixes derivatives and lags",
     "y' + y(@0) = u": "an index is",
     "y[k] = y[@k-1.5] + u[k]": "whole number",
     "y[k] = @y + u[k]": "bare y",
@@ -315,7 +319,6 @@ def test_garbage_gives_a_result_or_a_value_error():
         except ValueError as problem:
             assert str(problem).endswith(" ^"), chars
             continue
-        signals = (dict.fromkeys(terms, 0.5) for terms in (parsed.output_terms, parsed.input_terms))
-        assert parsed.residual(*signals, P).shape == ()
+        assert evaluate(parsed.programs[0], P, lambda term: 0.5).shape == ()
         accepted += 1
     assert accepted > 100

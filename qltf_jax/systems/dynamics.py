@@ -3,14 +3,29 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jax import Array
+from jaxtyping import Array, Float
+
+OfStateAndTerms = Callable[[Float[Array, " states"], Float[Array, " terms"]], Array]
+
+
+class Delays(NamedTuple):
+    """What a system reads late: input terms, and signals that follow from its own state."""
+
+    of_inputs: Float[Array, " input_terms"]  # in seconds; zero for one that is not delayed
+    of_signals: Float[Array, " signals"]
+    signals: OfStateAndTerms  # their present values
+    at_rest: Callable[[Float[Array, " states"]], Float[Array, " signals"]]  # before the start
 
 
 class Dynamics(NamedTuple):
-    """A system in time. Both functions take the state and the (input terms,) values of the
-    input's derivatives or lags, measured from the bias."""
+    """A system in time. Both functions take the state and the terms.
 
-    advance: Callable[[Array, Array], Array]  # dx/dt, or in discrete time the next state
-    output: Callable[[Array, Array], Array]
+    The terms are the values of the inputs' derivatives or lags, measured from the bias, and after
+    them those of any delayed signals.
+    """
+
+    advance: OfStateAndTerms  # dx/dt, or in discrete time the next state
+    output: OfStateAndTerms
     input_terms: tuple[int, ...]
     input_of: tuple[int, ...] | None = None  # with several inputs, whose each term is
+    delays: Delays | None = None

@@ -6,11 +6,9 @@ import numpy as np
 
 from qltf_jax.core import checks
 
-_SIGNALS = {1: "y", 2: "u"}  # a factor's code is 1000 times its signal, plus its lag; 0 is none
 
-
-def as_text(model: Any) -> tuple[str, dict[str, float]]:
-    """The equation, and its coefficients by name."""
+def as_text(model: Any) -> tuple[str, dict[str, float], list[str]]:
+    """The equation, its coefficients by name, and the inputs' names."""
     if not hasattr(model, "basis_function"):
         raise ValueError(f"expected a SysIdentPy model, such as FROLS, got {type(model).__name__}")
     if "Polynomial" not in (kind.__name__ for kind in type(model.basis_function).__mro__):
@@ -26,15 +24,19 @@ def as_text(model: Any) -> tuple[str, dict[str, float]]:
             "another of SysIdentPy's structure selectors"
         )
     codes, theta = np.asarray(model.final_model), checks.fixed("theta", model.theta).ravel()
-    if model.n_inputs > 1 or (codes >= 3000).any():
-        raise ValueError("systems with several inputs are not supported: fit the model to one")
     if not (codes >= 2000).any():
         raise ValueError("no term of the model holds the input, so it has no response to one")
     if len(theta) != len(codes):
         raise ValueError(f"the model has {len(codes)} terms but {len(theta)} coefficients")
     params = {f"theta{i}": float(value) for i, value in enumerate(theta)}
+    # A factor's code is 1000 times its signal (y is 1, the inputs follow) plus its lag; 0 is none.
+    count = max(model.n_inputs, codes.max() // 1000 - 1)
+    inputs = ["u"] if count == 1 else [f"u{i + 1}" for i in range(count)]
+    signals = dict(enumerate(["y", *inputs], 1))
     terms = [
-        "*".join([name, *(f"{_SIGNALS[code // 1000]}[k-{code % 1000}]" for code in row if code)])
+        "*".join([name, *(f"{signals[code // 1000]}[k-{code % 1000}]" for code in row if code)])
         for name, row in zip(params, codes.tolist(), strict=True)
     ]
-    return "y[k] = " + " + ".join(terms), params
+    # An input that no term was chosen for keeps its place.
+    terms += [f"0*{name}[k]" for i, name in enumerate(inputs, 2) if i not in codes // 1000]
+    return "y[k] = " + " + ".join(terms), params, inputs

@@ -1,6 +1,5 @@
-"""Turn the text of an equation into an immutable object. The text is never executed."""
+"""Turn the text of equations into an immutable object. The text is never executed."""
 
-from qltf_jax.systems.text.expression import Parsed
-from qltf_jax.systems.text.grammar import parse
+from qltf_jax.systems.text.parsed import Parsed, parse
 
 __all__ = ["Parsed", "parse"]

@@ -3,7 +3,6 @@
 import math
 import operator
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -59,12 +58,27 @@ _OPERATIONS = FUNCTIONS | {
 class Step(NamedTuple):
     """Apply `op` to the results of the earlier steps numbered in `args`.
 
-    `value` is a leaf's number, parameter name, derivative order or lag, or an integer exponent.
+    `value` is a leaf's number, parameter name or `Term`, or an integer exponent.
     """
 
     op: str
     args: tuple[int, ...] = ()
     value: Any = None
+
+
+Program = tuple[Step, ...]
+"""Steps whose last one is the result."""
+
+
+class Term(NamedTuple):
+    """A signal's derivative, or in a difference equation its lag, after a delay if it has one."""
+
+    signal: str
+    order: int = 0
+    delay: Program = ()
+
+    def lagged(self, samples: int) -> "Term":
+        return self._replace(order=self.order + samples)
 
 
 Operand = float | int
@@ -94,6 +108,11 @@ class Builder:
             return self.add(Step("integer_pow", (int(args[0]),), int(last)))
         return self.add(Step(op, tuple(map(self._stored, args))))
 
+    def program(self, result: Operand) -> Program:
+        """The steps so far, which end in `result`."""
+        self._stored(result)
+        return tuple(self.steps)
+
     def _stored(self, arg: Operand) -> int:
         return self.add(Step("number", value=arg)) if isinstance(arg, float) else arg
 
@@ -117,58 +136,25 @@ def _inexact(value: ArrayLike) -> Array:
     return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
 
 
-@dataclass(frozen=True)
-class Parsed:
-    """A parsed equation: immutable, hashable and comparable.
+def terms_of(program: Program) -> list[Term]:
+    """The terms that `program` reads."""
+    return [step.value for step in program if step.op == "term"]
 
-    Attributes
-    ----------
-    text : str
-        The equation as it was typed.
-    output, input : str
-        The names of the two signals.
-    discrete : bool
-        Whether this is a difference equation.
-    params : frozenset of str
-        The parameters that occur.
-    output_terms, input_terms : tuple of int
-        The derivative orders that occur, ascending. In a difference equation they are lags,
-        counted from the newest output sample, so an input lag can be negative.
-    """
 
-    text: str
-    output: str
-    input: str
-    discrete: bool
-    params: frozenset[str]
-    output_terms: tuple[int, ...]
-    input_terms: tuple[int, ...]
-    _steps: tuple[Step, ...] = field(repr=False, hash=False)
-
-    def residual(
-        self,
-        y: Mapping[int, ArrayLike],
-        u: Mapping[int, ArrayLike],
-        params: Mapping[str, ArrayLike],
-    ) -> Array:
-        """Evaluate the left side minus the right side.
-
-        Parameters
-        ----------
-        y, u : mapping of int to scalar
-            A value for each of `output_terms` and `input_terms`.
-        params : mapping of str to scalar
-            A value for each of `params`.
-        """
-        leaves: dict[str, Mapping[Any, ArrayLike]] = {"output": y, "input": u, "param": params}
-        results: list[Any] = []
-        for op, args, value in self._steps:
-            if op == "number":
-                results.append(value)
-            elif op in leaves:
-                results.append(_inexact(leaves[op][value]))
-            elif op == "integer_pow":
-                results.append(results[args[0]] ** value)
-            else:
-                results.append(_OPERATIONS[op].on_arrays(*(results[i] for i in args)))
-        return results[-1]
+def evaluate(
+    program: Program,
+    params: Mapping[str, ArrayLike],
+    value_of: Callable[[Term], ArrayLike] = {}.__getitem__,
+) -> Array:
+    """The program's result, from one number for each of its parameters and terms."""
+    results: list[Any] = []
+    for op, args, value in program:
+        if op == "number":
+            results.append(value)
+        elif op in ("param", "term"):
+            results.append(_inexact(params[value] if op == "param" else value_of(value)))
+        elif op == "integer_pow":
+            results.append(results[args[0]] ** value)
+        else:
+            results.append(_OPERATIONS[op].on_arrays(*(results[i] for i in args)))
+    return results[-1]

@@ -8,95 +8,30 @@
     signed   = ("+" | "-") signed | power
     power    = atom ["^" signed | superscript]
     atom     = number | parameter | signal | function "(" sum ["," sum] ")" | bracketed sum
-    signal   = name [primes] [index]
+    signal   = name [primes] [index | delay]
+    delay    = "(" "t" ("+" | "-") product {("+" | "-") product} ")"
 """
 
 import math
-from collections.abc import Iterable
 
-from qltf_jax.systems.text.expression import FUNCTIONS, Builder, Operand, Parsed, Step
-from qltf_jax.systems.text.names import (
-    INDEX_LETTERS,
-    PI,
-    Names,
-    check_clashes,
-    explain_unknown,
-    find_output,
-    parameter_names,
-    signal_name,
-)
-from qltf_jax.systems.text.signals import MAX_ORDER, Use, is_discrete, read_index
-from qltf_jax.systems.text.tokens import Token, brief, error, tokenize
+from qltf_jax.systems.text.expression import FUNCTIONS, Builder, Operand, Program, Step, Term
+from qltf_jax.systems.text.names import INDEX_LETTERS, PI, Names, explain_unknown
+from qltf_jax.systems.text.signals import MAX_ORDER, NOW, Use, read_index
+from qltf_jax.systems.text.tokens import Token, brief, error
 
-_SIGNALS = ("output", "input")
+_DELAYED = (["(", "t", "-"], ["(", "t", "+"])
 
 
-def parse(text: str, params: Iterable[str], output: str | None = None, input: str = "u") -> Parsed:
-    """Parse a differential or difference equation.
-
-    Parameters
-    ----------
-    text : str
-        The equation, such as ``"y'' + c y' + k y^3 = u"`` or ``"y[k] = a y[k-1] + u[k]"``.
-    params : iterable of str
-        The names that stand for parameters. They need not all occur.
-    output : str, optional
-        The output's name. By default y, or else the one name that carries primes or lags.
-    input : str
-        The input's name.
-
-    Raises
-    ------
-    ValueError
-        If the text is wrong, ambiguous or too large. The message points at the place.
-    """
-    if not isinstance(text, str):
-        raise ValueError(f"the equation must be a string, not {type(text).__name__}")
-    given, input = parameter_names(params), signal_name("input", input)
-    named = [] if output is None else [signal_name("output", output)]
-    tokens = tokenize(text, {*given, *named, input})
-    _check_equals(text, tokens)
-    names = Names(named[0] if named else find_output(text, tokens, input, given), input, given)
-    check_clashes(text, tokens, names)
-
-    parser = _Parser(text, tokens, names)
-    parser.equation()
-    discrete = is_discrete(text, parser.uses, names)
-    steps = list(parser.builder.steps)
-    for role, name in zip(_SIGNALS, (names.output, names.input), strict=True):
-        if not _values(steps, role):
-            cause = f"the {role} {name!r} does not occur: add it, or name another with {role}="
-            raise error(text, len(text), cause)
-    if discrete:
-        newest = _values(steps, "output")[0]
-        steps = [s._replace(value=s.value - newest) if s.op in _SIGNALS else s for s in steps]
-    used = frozenset(step.value for step in steps if step.op == "param")
-    terms = _values(steps, "output"), _values(steps, "input")
-    return Parsed(text, names.output, names.input, discrete, used, *terms, tuple(steps))
-
-
-def _values(steps: list[Step], role: str) -> tuple[int, ...]:
-    return tuple(sorted(step.value for step in steps if step.op == role))
-
-
-def _check_equals(text: str, tokens: list[Token]) -> None:
-    places = [token.start for token in tokens if token.kind == "="]
-    if not places:
-        raise error(text, len(text), "the equation has no '=': write both sides, as in y' + y = u")
-    if len(places) > 1:
-        cause = "the equation has several '=': write one equation, and give values in params"
-        raise error(text, places[1], cause)
-
-
-class _Parser:
+class Parser:
     """One method for each rule. `tokenize` has paired the brackets and bounded the depth."""
 
-    def __init__(self, text: str, tokens: list[Token], names: Names) -> None:
-        self.text, self.tokens, self.names = text, tokens, names
+    def __init__(self, text: str, tokens: list[Token], names: Names, sampled: bool) -> None:
+        self.text, self.tokens, self.names, self.sampled = text, tokens, names, sampled
         self.at = 0
         self.builder = Builder()
         self.uses: list[Use] = []
         self.letters: set[str] = set()
+        self.in_delay = False
 
     def peek(self, ahead: int = 0) -> Token:
         return self.tokens[min(self.at + ahead, len(self.tokens) - 1)]
@@ -121,19 +56,26 @@ class _Parser:
             return self.take()
         cause = f"unexpected '{brief(token.text)}'"
         if token.kind == "primes":
-            cause = "primes go directly on the input or output, not on a bracket, number or power"
+            cause = "primes go directly on a signal, not on a bracket, number or power"
         elif token.kind == "," and self.peek(-1).kind == self.peek(1).kind == "number":
             cause = "a comma in a number: write a decimal point, and no thousands separator"
         elif token.kind in ("^", "raised"):
             cause = "a power of a power is ambiguous here: add brackets"
         raise self.fail(token, cause)
 
-    def equation(self) -> None:
+    def equation(self) -> Program:
+        signs = [token for token in self.tokens if token.kind == "="]
+        if not signs:
+            cause = "the equation has no '=': write both sides, as in y' + y = u"
+            raise self.fail(self.tokens[-1], cause)
+        if len(signs) > 1:
+            cause = "the equation has several '=': give equations as a list, and values in params"
+            raise self.fail(signs[1], cause)
         left = self.sum()
         equals = self.expect("=")
         right = self.sum()
         self.expect("end")
-        self.apply(equals, "-", left, right)
+        return self.builder.program(self.apply(equals, "-", left, right))
 
     def sum(self) -> Operand:
         value = self.product()
@@ -188,7 +130,7 @@ class _Parser:
         if token.kind != "name":
             place = f"before '{brief(token.text)}'" if token.text else "at the end"
             raise self.fail(token, f"a number, name or bracket is missing {place}")
-        if token.text in (self.names.output, self.names.input):
+        if token.text in self.names.signals:
             return self.signal(token)
         return self.call(token) if token.text in FUNCTIONS else self.constant(token)
 
@@ -214,7 +156,7 @@ class _Parser:
                 raise self.fail(token, f"the index {name} as a value makes the system time-varying")
             raise self.fail(token, explain_unknown(name, self.names, called=after.text == "("))
         if token.value or after.kind == "primes":
-            cause = f"{name!r} is a constant parameter: only the input and output take primes"
+            cause = f"{name!r} is a constant parameter: only signals take primes"
             raise self.fail(token, cause)
         letters = {"[": INDEX_LETTERS, "(": self.letters}.get(after.text, ())
         if self.peek(1).text in letters:
@@ -225,21 +167,47 @@ class _Parser:
         return self.builder.add(Step("param", value=self.names.params[name]))
 
     def signal(self, token: Token) -> Operand:
+        if self.in_delay:
+            cause = f"a delay is constant, but {token.text!r} is a signal or has no value in params"
+            raise self.fail(token, cause)
         order = token.value
         while self.peek().kind == "primes":
             order += self.take().value
         if order > MAX_ORDER:
             raise self.fail(token, f"the derivative has order {order:g}; the limit is {MAX_ORDER}")
         exponent, time = self.exponent_before_index(), None
-        if self.index_follows(0):
+        delay: Program = ()
+        if not self.sampled and [self.peek(i).text for i in range(3)] in _DELAYED:
+            time, delay = NOW, self.delay()
+        elif self.index_follows(0):
             time = read_index(self.text, token.text, [self.peek(i) for i in range(5)])
             self.at += 3 if self.peek(2).kind == "close" else 5
+        if time is not None:
             self.letters.add(time.letter)
-        self.uses.append(Use(token, int(order), time))
-        role = "output" if token.text == self.names.output else "input"
+        if exponent is not None and self.peek().kind in ("^", "raised"):
+            raise self.fail(exponent, "a power of a power is ambiguous here: add brackets")
+        self.uses.append(Use(token, int(order), time, bool(delay)))
         # An equation with both orders and lags is refused later, so one number holds either.
-        value = self.builder.add(Step(role, value=int(order) or (time.lag if time else 0)))
+        term = Term(token.text, int(order) or (time.lag if time else 0), delay)
+        value = self.builder.add(Step("term", value=term))
         return value if exponent is None else self.apply(exponent, "^", value, exponent.value)
+
+    def delay(self) -> Program:
+        """What is taken from t, as a program of its own; none for a delay of zero."""
+        outer, self.builder, self.in_delay = self.builder, Builder(), True
+        self.at += 2
+        first = self.take()
+        value = self.product() if first.kind == "-" else self.apply(first, "negate", self.product())
+        while self.peek().kind in ("+", "-"):
+            token = self.take()
+            value = self.apply(token, "+" if token.kind == "-" else "-", value, self.product())
+        self.expect("close")
+        if isinstance(value, float) and value < 0:
+            cause = "a negative delay reads the future: write t - tau; for samples, give dt="
+            raise self.fail(first, cause)
+        program = () if isinstance(value, float) and not value else self.builder.program(value)
+        self.builder, self.in_delay = outer, False
+        return program
 
     def exponent_before_index(self) -> Token | None:
         """Take the 2 of ``y^2(k-1)`` or ``y²(t)``, as the NARX literature writes a power."""
@@ -252,8 +220,6 @@ class _Parser:
         if self.peek(length + 1).text not in INDEX_LETTERS or not self.index_follows(length):
             return None
         self.at += length
-        if self.peek(3 if self.peek(2).kind == "close" else 5).kind in ("^", "raised"):
-            raise self.fail(self.peek(-1), "a power of a power is ambiguous here: add brackets")
         return self.peek(-1)
 
     def index_follows(self, ahead: int) -> bool:
@@ -263,6 +229,6 @@ class _Parser:
             return bracket.text == "["
         if first.kind in ("+", "-"):
             return second.kind == "number" and third.kind == "close"
-        known = first.text in self.names.params or first.text in (*self.names[:2], *PI)
+        known = first.text in self.names.params or first.text in (*self.names.signals, *PI)
         letter = first.kind == "name" and len(first.text) == 1 and second.kind in ("+", "-")
         return second.kind == "close" or first.text in INDEX_LETTERS or (letter and not known)

@@ -1,7 +1,7 @@
 """What the names in an equation stand for, and what to say about one that stands for nothing."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -15,9 +15,13 @@ PI = ("pi", "π")
 class Names(NamedTuple):
     """The canonical names of the signals, and the parameters' given names by canonical name."""
 
-    output: str
-    input: str
+    unknowns: tuple[str, ...]
+    inputs: tuple[str, ...]
     params: dict[str, str]
+
+    @property
+    def signals(self) -> tuple[str, ...]:
+        return self.unknowns + self.inputs
 
 
 def parameter_names(params: Iterable[str]) -> dict[str, str]:
@@ -32,21 +36,53 @@ def parameter_names(params: Iterable[str]) -> dict[str, str]:
     return names
 
 
-def signal_name(role: str, name: str) -> str:
-    """Check the name given for the input or the output, and return its canonical form."""
-    if not isinstance(name, str) or not NAME.fullmatch(name):
-        raise ValueError(f"{role} must be a plain name such as 'x', not {name!r}")
-    if canonical(name) in FUNCTIONS:
-        raise ValueError(f"the {role} cannot be called {name!r}, which is a function")
-    return canonical(name)
+def signal_names(role: str, given: str | Sequence[str]) -> tuple[str, ...]:
+    """Check the name or names given for the inputs or outputs, and return their canonical forms."""
+    names: list[str] = []
+    for name in given if isinstance(given, list | tuple) and given else [given]:
+        if not isinstance(name, str) or not NAME.fullmatch(name):
+            raise ValueError(
+                f"{role} must be a plain name such as 'x', or a list of them, not {name!r}"
+            )
+        if canonical(name) in FUNCTIONS:
+            raise ValueError(f"the {role} cannot be called {name!r}, which is a function")
+        if canonical(name) in names:
+            raise ValueError(f"the {role} {name!r} is named twice")
+        names.append(canonical(name))
+    return tuple(names)
 
 
-def find_output(text: str, tokens: list[Token], input: str, params: dict[str, str]) -> str:
+def find_unknowns(
+    equations: Sequence[list[Token]],
+    inputs: tuple[str, ...],
+    params: dict[str, str],
+    outputs: tuple[str, ...],
+) -> tuple[str, ...]:
+    """The names in a set that stand for nothing else, in the order in which they first occur."""
+    constants = {*params, *FUNCTIONS, *PI, "t"}.difference(outputs)
+    found = []
+    for tokens in equations:
+        for at, token in enumerate(tokens):
+            if token.kind != "name" or token.text in constants or token.text in inputs:
+                continue
+            owner, bracket = tokens[at - 2 : at] if at > 1 else (tokens[-1], tokens[-1])
+            index = bracket.text == "[" or (bracket.text == "(" and token.text in INDEX_LETTERS)
+            index &= len(token.text) == 1 and owner.text not in constants
+            index &= owner.kind in ("name", "primes", "raised", "number")
+            called = tokens[at + 1].text == "(" and tokens[at + 2].text not in INDEX_LETTERS
+            if token.text in outputs or not (index or called):
+                found.append(token.text)
+    return tuple(dict.fromkeys([*found, *outputs]))
+
+
+def find_output(
+    text: str, tokens: list[Token], inputs: tuple[str, ...], params: dict[str, str]
+) -> str:
     """Choose y if it occurs, or else the one free name that carries primes or lags."""
     carriers: dict[str, Token] = {}
     for index, (token, after) in enumerate(pairwise(tokens)):
         name = token.text
-        if token.kind != "name" or name == input:
+        if token.kind != "name" or name in inputs:
             continue
         if name == "y":
             return name
@@ -61,23 +97,25 @@ def find_output(text: str, tokens: list[Token], input: str, params: dict[str, st
     first, *others = carriers.values()
     if others:
         cause = (
-            f"both {brief(first.text)!r} and {brief(others[0].text)!r} could be the output: an "
-            "equation has one output and one input; name them with output= and input="
+            f"both {brief(first.text)!r} and {brief(others[0].text)!r} could be the output: "
+            "name the inputs with input=, or give a list with an equation for each unknown"
         )
         raise error(text, others[0].start, cause)
     return first.text
 
 
-def check_clashes(text: str, tokens: list[Token], names: Names) -> None:
+def check_clashes(texts: Sequence[str], tokens: Sequence[list[Token]], names: Names) -> None:
     """Refuse a name that would have two meanings."""
-    if names.output == names.input:
-        raise ValueError(f"the output and the input are both called {names.input!r}")
+    if both := set(names.unknowns) & set(names.inputs):
+        raise ValueError(f"the output and the input are both called {min(both)!r}")
     taken = dict.fromkeys(FUNCTIONS, "a function")
-    taken |= {names.output: "the output", names.input: "the input"}
+    taken |= dict.fromkeys(names.unknowns, "the output") | dict.fromkeys(names.inputs, "the input")
     for name in names.params:
         if name in taken:
-            at = next((token.start for token in tokens if token.text == name), 0)
-            raise error(text, at, f"parameter {name!r} is named like {taken[name]}: rename it")
+            places = zip(texts, tokens, strict=True)
+            uses = ((text, x.start) for text, row in places for x in row if x.text == name)
+            cause = f"parameter {name!r} is named like {taken[name]}: rename it"
+            raise error(*next(uses, (texts[0], 0)), cause)
 
 
 def explain_unknown(name: str, names: Names, called: bool) -> str:
@@ -86,13 +124,13 @@ def explain_unknown(name: str, names: Names, called: bool) -> str:
     if name == "t":
         return (
             "explicit time 't' makes the system time-varying, which has no transfer function: "
-            f"let a forcing enter through the input {names.input!r}"
+            f"let a forcing enter through the input {names.inputs[0]!r}"
         )
     if name.lower() in ("inf", "infinity", "nan"):
         return f"{name} is not a finite number"
     if name == "e":
         return "unknown symbol 'e': write exp(x) for e^x, or give it a value in params"
-    symbols = [names.output, names.input, *names.params, *PI]
+    symbols = [*names.signals, *names.params, *PI]
     unknown = f"unknown {'function' if called else 'symbol'} {name!r}"
     if factors := _factors(name, {*symbols, *FUNCTIONS}):
         return f"{unknown}: for a product write {'*'.join(factors)}"
@@ -100,7 +138,7 @@ def explain_unknown(name: str, names: Names, called: bool) -> str:
     close = [other for other in candidates if other.lower() == name.lower()]
     close = close or difflib.get_close_matches(name, candidates)
     guess = f" (did you mean {' or '.join(map(repr, close))}?)" if close else ""
-    signals = f"the output is {names.output!r} and the input {names.input!r} (see output=, input=)"
+    signals = f"the signals are {', '.join(map(repr, names.signals))} (see output=, input=)"
     if called:
         return f"{unknown}{guess}: the functions are {', '.join(FUNCTIONS)}; {signals}"
     return f"{unknown}{guess}: a parameter needs a value in params; {signals}"

@@ -17,17 +17,21 @@ class Index(NamedTuple):
     lag: int
 
 
+NOW = Index("(", "t", 0)
+
+
 class Use(NamedTuple):
-    """One occurrence of the input or the output."""
+    """One occurrence of a signal."""
 
     token: Token
     order: int
     time: Index | None
+    delayed: bool
 
     @property
     def sampled(self) -> bool:
         """Whether this can only be a sample; y(t) fits both kinds of equation."""
-        return self.time not in (None, Index("(", "t", 0))
+        return self.time not in (None, NOW)
 
 
 def read_index(text: str, signal: str, tokens: list[Token]) -> Index:
@@ -46,30 +50,37 @@ def read_index(text: str, signal: str, tokens: list[Token]) -> Index:
             return Index(bracket.text, letter.text, int(lag if kinds[0] == "-" else -lag))
     cause = f"an index is one letter plus or minus a whole number, as in {signal}[k-1]"
     if letter.text == "t" and kinds[0] in ("+", "-"):
-        cause = f"a time delay is not supported: use a difference equation, where {cause}"
+        cause = f"{cause}; for a time delay write {signal}(t - tau), and leave dt out"
     elif bracket.text == "(":
         cause += f"; for a product write {signal}*(...)"
     raise error(text, letter.start, cause)
 
 
-def is_discrete(text: str, uses: list[Use], names: Names) -> bool:
-    """Whether the signals are samples. Refuses a mixture of notations."""
-    sample = next((use for use in uses if use.sampled), None)
-    if sample is None or sample.time is None:
+def is_discrete(equations: list[tuple[str, list[Use]]], names: Names) -> bool:
+    """Whether the signals in these texts are samples. Refuses a mixture of notations."""
+    samples = [(text, use) for text, uses in equations for use in uses if use.sampled]
+    if not samples:
         return False
-    name, (bracket, letter, _) = sample.token.text, sample.time
+    text, sample = samples[0]
+    name, (bracket, letter, _) = sample.token.text, sample.time or NOW
     product = bracket == "(" and letter in names.params
     hint = f"; for a product with the parameter {letter} write {name}*(...)" * product
-    if any(use.order for use in uses):
-        cause = "the equation mixes derivatives and lags: use primes or indices throughout"
-        if letter == "t":
-            cause += "; a time delay in a differential equation is not supported"
+    if any(use.order or use.delayed for _, uses in equations for use in uses):
+        cause = (
+            "the model mixes derivatives and lags, but time is either continuous or sampled: use "
+            f"indices throughout, or leave dt out and write a time delay as {name}(t - tau)"
+        )
         raise error(text, sample.token.start, cause + hint)
-    for token, _, time in uses:
-        if time is None:
-            cause = f"a bare {token.text} in a difference equation: write {token.text}[{letter}]"
-            raise error(text, token.start, cause + hint)
-        if time.letter != letter:
-            cause = f"the index is {time.letter} here and {letter} elsewhere: use one letter"
-            raise error(text, token.start, cause + hint)
+    for text, uses in equations:
+        # An algebraic equation needs no index: it holds at every sample.
+        times = [use.time for use in uses if use.time is not None]
+        letter = times[0].letter if times else ""
+        for token, _, time, _ in uses if times else ():
+            if time is None:
+                bare = token.text
+                cause = f"a bare {bare} in a difference equation: write {bare}[{letter}]"
+                raise error(text, token.start, cause + hint)
+            if time.letter != letter:
+                cause = f"the index is {time.letter} here and {letter} elsewhere: use one letter"
+                raise error(text, token.start, cause + hint)
     return True

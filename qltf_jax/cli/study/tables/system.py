@@ -5,14 +5,25 @@ from typing import Any
 
 import qltf_jax as qj
 from qltf_jax.cli.study.units import require
-from qltf_jax.cli.study.values import Keys, array, named, number, text
+from qltf_jax.cli.study.values import Keys, array, listed, named, number, text
+
+
+def _texts(key: str, value: Any) -> str | list[str]:
+    return (listed(text) if isinstance(value, list) else text)(key, value)
+
+
+def _levels(key: str, value: Any) -> Any:
+    """One number, a list with one for each signal, or a table by the signals' names."""
+    readers = {list: listed(number), dict: named(number)}
+    return readers.get(type(value), number)(key, value)
+
 
 NORMALISED = ("omega_n", "natural_hz", "zeta", "eps2", "eps3", "gain")
 PHYSICAL = ("mass", "damping", "k1", "k2", "k3")
 KINDS: dict[str, Keys] = {
     "duffing": dict.fromkeys(NORMALISED + PHYSICAL, number),
-    "equation": {"equation": text, "params": named(number), "output": text, "input": text}
-    | dict.fromkeys(("dt", "u0", "y0"), number),
+    "equation": {"equation": _texts, "params": named(number), "output": _texts, "input": _texts}
+    | {"dt": number, "u0": _levels, "y0": _levels},
     "kernels": {"dt": number} | {f"h{n}": array for n in range(1, 10)},
 }
 

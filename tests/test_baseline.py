@@ -269,7 +269,7 @@ def test_a_stored_file_of_version_1_still_works():
 @pytest.mark.parametrize(
     ("entries", "message"),
     [
-        ({"version": 2}, "format version 2.*upgrade"),
+        ({"version": 3}, "format version 3.*upgrade"),
         ({"version": "one"}, "damaged"),
         ({"format": "other"}, "not a baseline"),
         ({"format": None}, "not a baseline"),

@@ -24,10 +24,12 @@ def add_arguments(command: ArgumentParser) -> None:
 def run(args: Any) -> Report:
     study = Study(args.study)
     system, settings = study.system(), study.settings("fit", order=args.order)
-    u, y, dt = load_records(args, dt=system.dt)
+    u, y, dt, period, _ = load_records(args, dt=system.dt, inputs=system._inputs)
     dt = agreed_step(system.dt, dt, args.files[0], "a discrete system must run at the records' dt")
-    if not settings.get("periodic", True):
-        u, y = (x.reshape(len(x), -1) for x in (u, y))
+    if settings.get("periodic", True):
+        settings["period"] = period
+    elif period is None:  # the periods follow one another again
+        u, y = (np.concatenate(x.swapaxes(0, 1), -1) for x in (u, y))
     result = fit(system, u, y, dt, **settings)
     rows = [
         (label, np.asarray(value)[index], np.asarray(result.stderr[name])[index])

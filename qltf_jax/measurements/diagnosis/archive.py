@@ -10,13 +10,14 @@ import numpy as np
 
 from qltf_jax.files.records.contents import check_size
 from qltf_jax.files.write import atomic
-from qltf_jax.measurements.estimate.estimate import HIGHEST_ORDER
+from qltf_jax.measurements.estimate.measurement import Measurement
 from qltf_jax.measurements.estimate.separation import Outputs, Separation
+from qltf_jax.measurements.estimate.terms import HIGHEST_ORDER
 from qltf_jax.measurements.estimate.waveform import Placement, Waveform
 
 _FORMAT = "qltf_jax baseline"
-_VERSION = 1
-# Each array's kind of number, and its axes: (e)xperiments, input (l)ines, all (b)ins, (o)ptional.
+_VERSION = 2
+# Each array's kind of number, and its axes: (c)hannels, (e)xperiments, input (l)ines, all (b)ins.
 _ARRAYS = {
     "dt": ("f", ""),
     "order": ("i", ""),
@@ -26,20 +27,32 @@ _ARRAYS = {
     "tolerance": ("f", ""),
     "turns": ("i", ""),
     "bias": ("f", ""),
-    "offset": ("f", "o"),
+    "offset": ("f", "c"),
     "bins": ("i", "l"),
     "U": ("c", "l"),
     "U_variance": ("f", ""),
     "levels": ("c", "e"),
     "delays": ("f", "e"),
     "input_variance": ("f", "e"),
-    "Y": ("c", "eb"),
-    "Y_variance": ("f", "eb"),
+    "Y": ("c", "ceb"),
+    "Y_variance": ("f", "ceb"),
+}
+_SINCE_2 = {
+    "record_dt": ("f", ""),
+    "continuous": ("b", ""),
+    "several": ("b", ""),
+    "hits": ("b", ""),
+    "pooled": ("i", ""),
+    "offset_known": ("b", "c"),
+    "misfit": ("f", "e"),
+    "stray": ("c", "eb"),
+    "reshaping": ("c", "ceb"),
 }
 
 
-def write_baseline(path: str | os.PathLike[str], parts: Separation) -> None:
+def write_baseline(path: str | os.PathLike[str], measured: Measurement) -> None:
     """Write all that the QLTFs and their covariance follow from."""
+    parts, channels = measured.first, measured.channels
     waveform, outputs = parts.waveform, parts.outputs
     arrays: dict[str, Any] = {
         "format": _FORMAT,
@@ -52,21 +65,30 @@ def write_baseline(path: str | os.PathLike[str], parts: Separation) -> None:
         "tolerance": waveform.tolerance,
         "turns": waveform.turns,
         "bias": waveform.bias,
-        "offset": [] if parts.offset is None else [parts.offset],
+        "offset": [channel.offset or 0.0 for channel in channels],
         "bins": waveform.bins,
         "U": waveform.U,
         "U_variance": waveform.variance,
         "levels": outputs.placement.level,
         "delays": outputs.placement.delay,
         "input_variance": outputs.placement.noise,
-        "Y": outputs.Y,
-        "Y_variance": outputs.variance,
+        "Y": [channel.outputs.Y for channel in channels],
+        "Y_variance": [channel.outputs.variance for channel in channels],
+        "record_dt": measured.dt,
+        "continuous": measured.continuous,
+        "several": measured.several,
+        "hits": waveform.hits,
+        "pooled": outputs.pooled,
+        "offset_known": [channel.offset is not None for channel in channels],
+        "misfit": measured.misfit,
+        "stray": outputs.stray,
+        "reshaping": [channel.outputs.reshaping for channel in channels],
     }
     with atomic(path) as temporary, temporary.open("wb") as file:
         np.savez(file, **arrays)
 
 
-def read_baseline(path: str | os.PathLike[str]) -> Separation:
+def read_baseline(path: str | os.PathLike[str]) -> Measurement:
     """Read a baseline; a damaged, foreign or newer file is a ValueError that says which."""
     file = Path(path).expanduser()
     try:
@@ -102,8 +124,28 @@ def _read_arrays(file: Path) -> dict[str, np.ndarray]:
         with np.load(stream, allow_pickle=False) as stored:
             if _entry(stored, "format").tolist() != _FORMAT:
                 raise foreign
-            _check_version(_entry(stored, "version").tolist())
-            return {name: _entry(stored, name) for name in _ARRAYS}
+            _check_version(version := _entry(stored, "version").tolist())
+            arrays = {name: _entry(stored, name) for name in _ARRAYS}
+            if version == 1:
+                return _from_version_1(arrays)
+            return arrays | {name: _entry(stored, name) for name in _SINCE_2}
+
+
+def _from_version_1(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """It held one channel of whole periods, and an offset of length 0 if that was unknown."""
+    Y, known = arrays["Y"], arrays["offset"].size > 0
+    added = dict.fromkeys(("continuous", "several", "hits"), False) | {
+        "Y": Y[None],
+        "Y_variance": arrays["Y_variance"][None],
+        "offset": arrays["offset"] if known else [0.0],
+        "offset_known": [known],
+        "record_dt": arrays["dt"],
+        "pooled": 0,
+        "misfit": np.zeros(arrays["levels"].shape),
+        "stray": np.zeros(Y.shape, complex),
+        "reshaping": np.zeros((1, *Y.shape), complex),
+    }
+    return arrays | {name: np.asarray(value) for name, value in added.items()}
 
 
 def _entry(stored: Any, name: str) -> np.ndarray:
@@ -129,7 +171,7 @@ def _check_version(version: Any) -> None:
 
 def _check_layout(arrays: dict[str, np.ndarray]) -> None:
     sizes: dict[str, int] = {}
-    for name, (kind, axes) in _ARRAYS.items():
+    for name, (kind, axes) in (_ARRAYS | _SINCE_2).items():
         array = arrays[name]
         shape = tuple(sizes.setdefault(*pair) for pair in zip(axes, array.shape, strict=False))
         if array.dtype.kind != kind or array.ndim != len(axes) or array.shape != shape:
@@ -141,10 +183,12 @@ def _check_layout(arrays: dict[str, np.ndarray]) -> None:
         "dt": arrays["dt"] > 0,
         "order": 1 <= arrays["order"] <= HIGHEST_ORDER,
         "samples": arrays["samples"] >= 4 and arrays["samples"] // 2 + 1 == sizes["b"],
-        "periods": arrays["periods"] >= 2,
+        "record_dt": arrays["record_dt"] > 0,
+        "periods": arrays["periods"] >= (1 if arrays["pooled"] else 2),
+        "pooled": 0 <= arrays["pooled"] < max(sizes["e"], 1),
         "tolerance": 0 < arrays["tolerance"] < 1,
         "turns": 0 <= turns <= 2 * arrays["order"] and turns % 2 == 0,
-        "offset": sizes["o"] <= 1,
+        "offset": sizes["c"] == 1 or (arrays["several"] and sizes["c"]),
         "bins": bins.any() and (np.diff(np.r_[-1, bins, sizes["b"]]) > 0).all(),
         "U": arrays["U"].all(),
         "levels": sizes["e"] and arrays["levels"].all(),
@@ -154,13 +198,17 @@ def _check_layout(arrays: dict[str, np.ndarray]) -> None:
             raise _damaged(f"{name} holds an impossible value")
 
 
-def _assemble(stored: dict[str, Any]) -> Separation:
-    plain = ("samples", "discrete", "tolerance", "bins", "U", "bias", "turns")
+def _assemble(stored: dict[str, Any]) -> Measurement:
+    plain = ("samples", "discrete", "tolerance", "bins", "U", "bias", "turns", "hits")
     waveform = Waveform(variance=stored["U_variance"], **{name: stored[name] for name in plain})
     placement = Placement(stored["levels"], stored["delays"], stored["input_variance"])
-    outputs = Outputs(placement, stored["Y"], stored["Y_variance"], stored["periods"])
-    offset = float(stored["offset"][0]) if len(stored["offset"]) else None
-    parts = Separation(waveform, outputs, stored["dt"], stored["order"], offset)
-    if np.isinf(parts.conditions[1:]).any():
+    shared, channels = {name: stored[name] for name in ("periods", "stray", "pooled")}, []
+    for i, known in enumerate(stored["offset_known"]):
+        Y, variance, reshaping = (stored[name][i] for name in ("Y", "Y_variance", "reshaping"))
+        outputs = Outputs(placement, Y, variance, reshaping=reshaping, **shared)
+        offset = float(stored["offset"][i]) if known else None
+        channels.append(Separation(waveform, outputs, stored["dt"], stored["order"], offset))
+    if np.isinf(channels[0].conditions[1:]).any():
         raise _damaged("its levels cannot separate its orders")
-    return parts
+    facts = (stored[name] for name in ("several", "record_dt", "continuous", "misfit"))
+    return Measurement(tuple(channels), *facts)

@@ -47,6 +47,7 @@ class Comparison:
         slack = slack + waveform.resolution(baseline.outputs.placement)
         self.same_levels = bool((distance <= slack).any(1).all())
         twins = distance <= np.minimum(distance.min(1, keepdims=True), _NEAR) + slack
+        twins &= not baseline.outputs.pooled
         self._twins = twins / np.maximum(twins.sum(1, keepdims=True), 1)
         self._Y = np.concatenate([baseline.outputs.Y, new.Y]).T
         self._noise = self._gather_noise()
@@ -54,18 +55,22 @@ class Comparison:
 
     def _gather_noise(self) -> Noise:
         baseline, old, new = self.baseline, self.baseline.outputs, self.new
-        sources = [old, new] if new.periods > 1 else [old]
-        least = (_ROUND_OFF * np.abs(self._Y[1:]).max()) ** 2
-        excited = baseline.waveform.bins
-        judged = [judge_variance(part.variance + least, part.periods, excited) for part in sources]
-        measured, smooth = np.concatenate(judged, axis=1).mT
-        periods = np.concatenate([np.full(len(part.Y), part.periods) for part in sources])
-        share = np.eye(len(periods))
-        if new.periods == 1:  # then the noise is taken from the baseline's nearest amplitude
-            level = new.placement.level[:, None]
+        level = new.placement.level[:, None]
+        if old.pooled:  # single hits share one variance, from their scatter about the QLTFs
+            sources = [(old.variance[:1], old.pooled + 1)]
+            share = np.ones((len(old.Y) + len(level), 1))
+        elif new.periods == 1:  # then the noise is taken from the baseline's nearest amplitude
+            sources, share = [(old.variance, old.periods)], np.eye(len(old.Y))
             gap = abs(abs(level) - abs(baseline.level)) + 0.01 * abs(level - baseline.level)
             share = np.vstack([share, old.periods * share[gap.argmin(1)]])
-        common = np.concatenate([baseline.level_errors(part.placement) for part in (old, new)])
+        else:
+            sources = [(part.variance, part.periods) for part in (old, new)]
+            share = np.eye(len(old.Y) + len(level))
+        least = (_ROUND_OFF * np.abs(self._Y[1:]).max()) ** 2
+        variance = np.concatenate([values for values, _ in sources]) + least
+        periods = np.concatenate([np.full(len(values), count) for values, count in sources])
+        measured, smooth = judge_variance(variance, periods, baseline.waveform.bins).mT
+        common = np.concatenate([baseline.common_errors(part) for part in (old, new)])
         return Noise(measured, smooth, periods, share, common.transpose(2, 0, 1))
 
     def _groups(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -81,9 +86,10 @@ class Comparison:
         size = self.baseline.waveform.magnitudes(placement)
         nominal = terms.factors(size * np.exp(1j * np.angle(placement.level)))
         working = self._noise.working
+        extend = not (self.same_levels or self.baseline.outputs.pooled)
         for chosen, bins in self._groups():
             model = terms[chosen]
-            if not self.same_levels and self.baseline.separates(model.extended()):
+            if extend and self.baseline.separates(model.extended()):
                 model = model.extended()
             old, new = model.factors(self.baseline.level), model.factors(placement.level)
             prediction = self._twins + (new - self._twins @ old) @ inverse(old)

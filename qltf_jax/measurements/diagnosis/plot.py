@@ -1,13 +1,16 @@
 """A diagnosis: each QLTF before and after, and each line's change in standard errors."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qltf_jax.core.errors import optional
 from qltf_jax.core.plotting import frequency_axis
-from qltf_jax.files.records.labels import plain
-from qltf_jax.measurements.diagnosis.result import Diagnosis, LineChanges
+from qltf_jax.measurements.diagnosis.changes import LineChanges
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _FEW = 40
 _MOST_COLUMNS = 5
@@ -36,17 +39,20 @@ def _draw_sizes(panel: Any, x: np.ndarray, n: int, lines: LineChanges) -> None:
         panel.set_ylim(0, 1.05 * panel.get_ylim()[1])
 
 
-def _title(diagnosis: Diagnosis) -> str:
-    if (name := diagnosis.parameter) is None:
-        return diagnosis._verdict()
-    cause = diagnosis.causes[name]
-    return f"{diagnosis._verdict()}. {plain(name)}: {cause.healthy:.4g} to {cause.value:.4g}"
+def plot_diagnosis(
+    title: str,
+    together: Sequence[np.ndarray],
+    by_order: Mapping[int, LineChanges],
+    orders: Sequence[int],
+    hz: bool,
+) -> "Figure":
+    """One column for each order that could be tested, above the change in all orders together.
 
-
-def plot_diagnosis(diagnosis: Diagnosis, *, hz: bool = False) -> Any:
-    """One column for each order that could be tested, above the change in all orders together."""
+    `together` holds the frequencies, the scores and the marks of that change.
+    """
+    omega, score, moved = together
     unit, label = frequency_axis(hz)
-    tested = {n: lines for n, lines in diagnosis.lines.items() if len(lines.omega)}
+    tested = {n: lines for n, lines in by_order.items() if len(lines.omega)}
     rows = -(-len(tested) // _MOST_COLUMNS)
     count = -(-len(tested) // rows) if rows else 1
     figure = optional("matplotlib.pyplot", "plot").figure(
@@ -54,9 +60,9 @@ def plot_diagnosis(diagnosis: Diagnosis, *, hz: bool = False) -> Any:
     )
     grid = figure.add_gridspec(2 * rows + 1, count)
     whole = figure.add_subplot(grid[-1, :])
-    _draw_scores(whole, unit * diagnosis.omega, diagnosis.score, diagnosis.moved)
+    _draw_scores(whole, unit * omega, score, moved)
     whole.set(title="All orders together", xlabel=label)
-    highest = np.concatenate([diagnosis.score, *(lines.score for lines in tested.values())]).max()
+    highest = np.concatenate([score, *(lines.score for lines in tested.values())]).max()
     whole.set_ylim(0, max(10, 2 * highest))
     whole.legend(fontsize="small", loc="upper left", bbox_to_anchor=(0, -0.12), ncols=2)
     for position, (n, lines) in enumerate(tested.items()):
@@ -65,12 +71,12 @@ def plot_diagnosis(diagnosis: Diagnosis, *, hz: bool = False) -> Any:
         scores = figure.add_subplot(grid[2 * row + 1, column], sharex=sizes, sharey=whole)
         _draw_sizes(sizes, unit * lines.omega, n, lines)
         _draw_scores(scores, unit * lines.omega, lines.score, lines.moved)
-        sizes.set_title(f"Order {n}: {'moved' if n in diagnosis.orders else 'no change found'}")
+        sizes.set_title(f"Order {n}: {'moved' if n in orders else 'no change found'}")
         sizes.tick_params(labelbottom=False)
         scores.set_xlabel(label)
         if not position:
             sizes.legend(fontsize="small")
     for panel in figure.axes:
         panel.grid(alpha=0.3)
-    figure.suptitle(_title(diagnosis), parse_math=False)
+    figure.suptitle(title, parse_math=False)
     return figure

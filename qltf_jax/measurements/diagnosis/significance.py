@@ -23,7 +23,7 @@ class Noise(NamedTuple):
     smooth: np.ndarray  # (lines, sources): the same, judged from the neighbours
     periods: np.ndarray  # (sources,)
     share: np.ndarray  # (records, sources): a record's variance from those of the sources
-    common: np.ndarray  # (lines, records, 3): errors that act on all lines of a record at once
+    common: np.ndarray  # (lines, records, modes): errors that act on all lines of a record at once
 
     def on(self, bins: np.ndarray) -> "Noise":
         return self._replace(
@@ -44,8 +44,8 @@ def _neighbours(bins: np.ndarray, count: int) -> np.ndarray:
     return bins[near + (near >= place)]
 
 
-def judge_variance(variance: np.ndarray, periods: int, excited: np.ndarray) -> np.ndarray:
-    """The variances to test by, and the smooth ones to weight by; shape (2, records, all bins).
+def judge_variance(variance: np.ndarray, periods: np.ndarray, excited: np.ndarray) -> np.ndarray:
+    """The variances to test by, and the smooth ones to weight by; shape (2, sources, all bins).
 
     Many neighbours give each record's level of noise, and the nearest show a resonance in it.
     A spike, such as mains hum, has to be weighted by its own variance, lest it drown all other
@@ -54,15 +54,16 @@ def judge_variance(variance: np.ndarray, periods: int, excited: np.ndarray) -> n
     from scipy.special import gammaincinv
 
     every, smooth = np.arange(1, variance.shape[1]), variance.copy()
-    median_of_unit_variance = gammaincinv(periods - 1, 0.5) / (periods - 1)
+    freedom = periods - 1
+    median_of_unit_variance = (gammaincinv(freedom, 0.5) / freedom)[:, None]
     kinds = [every[np.isin(every, excited) == is_line] for is_line in (True, False)]
     for bins in kinds if min(map(len, kinds)) > 8 else [every]:
         wide = np.median(variance[:, _neighbours(bins, 32)], axis=-1) / median_of_unit_variance
         nearest = variance[:, _neighbours(bins, 2)].min(-1) / wide
         smooth[:, bins] = wide * np.maximum(1, nearest.mean(0))
-    excess = (variance / smooth).mean(0)
-    freedom = len(variance) * (periods - 1)
-    spike = excess > max(_SPIKE, gammaincinv(freedom, 1 - 1e-4) / freedom)
+    total = freedom.sum()
+    excess = freedom @ (variance / smooth) / total
+    spike = excess > max(_SPIKE, gammaincinv(total, 1 - 1e-4) / total)
     return np.where(spike, [2 * variance, 2 * excess * smooth], [variance, smooth])
 
 

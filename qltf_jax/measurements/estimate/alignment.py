@@ -50,7 +50,7 @@ def wrap(angle: np.ndarray) -> np.ndarray:
     return (angle + np.pi) % (2 * np.pi) - np.pi
 
 
-def advance(spectra: np.ndarray, delay: np.ndarray, bins: np.ndarray) -> np.ndarray:
+def undelay(spectra: np.ndarray, delay: np.ndarray, bins: np.ndarray) -> np.ndarray:
     """Spectra of shape (records, ..., bins) with each record's delay taken out."""
     return spectra * np.exp(1j * delay.reshape(-1, *[1] * (spectra.ndim - 1)) * bins)
 

@@ -2,17 +2,17 @@
 
 import os
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Inexact
 
 from qltf_jax.core import checks
-from qltf_jax.core.errors import TooLarge, warn
-from qltf_jax.measurements.estimate.estimate import HIGHEST_ORDER
+from qltf_jax.core.errors import warn
+from qltf_jax.core.types import Numbers
+from qltf_jax.measurements.estimate.terms import HIGHEST_ORDER
+from qltf_jax.measurements.playback import refuse_size, save_signal
 
 _OVERSAMPLING = 16  # finds the peak between the samples to 0.5%
-_MOST_SAMPLES = 1e8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,16 +28,24 @@ class Experiment:
     levels : (levels,) array
     crest_factor : float
         The peak over the RMS value, at the level with the highest peak.
+
+    Examples
+    --------
+    >>> design = qj.multisine((2, 5), samples=100, dt=0.01, hz=True)
+    >>> design.hz.round(9).tolist()
+    [2.0, 3.0, 4.0, 5.0]
+    >>> design.save("play.csv", periods=3)
     """
 
-    u: np.ndarray
+    u: Float[np.ndarray, "levels samples"]
     dt: float
-    omega: np.ndarray
-    levels: np.ndarray
+    omega: Float[np.ndarray, " tones"]
+    levels: Inexact[np.ndarray, " levels"]
     crest_factor: float
 
     @property
-    def hz(self) -> np.ndarray:
+    def hz(self) -> Float[np.ndarray, " tones"]:
+        """The tones in Hz."""
         return self.omega / (2 * np.pi)
 
     def save(self, path: str | os.PathLike[str], periods: int = 1) -> None:
@@ -46,15 +54,8 @@ class Experiment:
         A recording of it has the shape ``(levels, periods, samples)``. The first periods of each
         level hold a transient, so play more than you need.
         """
-        from qltf_jax.files.write import write_csv, write_wav
-
-        kind = checks.one_of("file type", Path(path).suffix.lower(), (".csv", ".wav"))
-        _refuse_size(self.u.size * checks.whole("periods", periods))
-        u = np.tile(self.u, periods).ravel()
-        if kind == ".wav":
-            write_wav(path, u, self.dt)
-        else:
-            write_csv(path, {"time (s)": self.dt * np.arange(len(u)), "u": u})
+        refuse_size(self.u.size * checks.whole("periods", periods))
+        save_signal(path, np.tile(self.u, periods).ravel(), self.dt)
 
     def __repr__(self) -> str:
         return (
@@ -63,11 +64,6 @@ class Experiment:
             f"{self.crest_factor:.3g}\n{self.u.shape[1]} samples a period, dt = {self.dt:g} s, "
             f"levels {', '.join(f'{level:.3g}' for level in np.round(self.levels, 9))}"
         )
-
-
-def _refuse_size(samples: float) -> None:
-    if samples > _MOST_SAMPLES:
-        raise TooLarge("too many samples", samples, _MOST_SAMPLES, "Use fewer or shorter periods.")
 
 
 def _tones(bands: np.ndarray, samples: int, dt: float, odd: bool) -> np.ndarray:
@@ -89,7 +85,7 @@ def _tones(bands: np.ndarray, samples: int, dt: float, odd: bool) -> np.ndarray:
     return bins
 
 
-def _levels(levels: Any, order: int | None, signs: bool) -> np.ndarray:
+def _levels(levels: "Numbers | None", order: int | None, signs: bool) -> np.ndarray:
     """The given levels, or enough for the order with one amplitude to spare."""
     if levels is not None:
         values = np.atleast_1d(checks.numbers("levels", levels, allow_complex=True))
@@ -105,12 +101,12 @@ def _levels(levels: Any, order: int | None, signs: bool) -> np.ndarray:
 
 
 def multisine(
-    band: Any,
+    band: Numbers,
     samples: int,
     dt: float,
     *,
     order: int | None = None,
-    levels: Any = None,
+    levels: "Numbers | None" = None,
     peak: float = 1.0,
     phase: str = "schroeder",
     seed: int = 0,
@@ -147,15 +143,20 @@ def multisine(
     -------
     Experiment
         With ``.u`` of shape (levels, samples), and ``.save(path, periods)`` for CSV and WAV.
+
+    Examples
+    --------
+    >>> qj.multisine((2, 15), samples=400, dt=1 / 200, hz=True, order=3).u.shape
+    (6, 400)
     """
     samples, dt = checks.whole("samples", samples, 4), checks.positive("dt", dt)
     if order is not None and checks.whole("order", order) > HIGHEST_ORDER:
         raise ValueError(f"order must be at most {HIGHEST_ORDER}, got {order}")
-    _refuse_size(samples * _OVERSAMPLING)
+    refuse_size(samples * _OVERSAMPLING)
     bins = _tones(checks.bands(band) * (2 * np.pi if hz else 1), samples, dt, bool(odd))
     reduced = bins // np.gcd.reduce(bins)
     levels = _levels(levels, order, signs=not (reduced % 2).all())
-    _refuse_size(samples * len(levels))
+    refuse_size(samples * len(levels))
     if order is not None and 2 * order * bins[-1] >= samples:
         warn(
             f"order {order} reaches {order * bins[-1] / (samples * dt):.6g} Hz, and half the "

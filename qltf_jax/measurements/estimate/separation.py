@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from qltf_jax.measurements.estimate.alignment import advance
+from qltf_jax.measurements.estimate import hits
+from qltf_jax.measurements.estimate.alignment import undelay
 from qltf_jax.measurements.estimate.terms import Terms, find_terms, input_powers, inverse
 from qltf_jax.measurements.estimate.waveform import Placement, Waveform, scatter
 
@@ -18,10 +19,13 @@ class Outputs(NamedTuple):
     Y: np.ndarray  # (records, all bins): the mean over the periods
     variance: np.ndarray  # (records, all bins): of that mean
     periods: int
+    stray: np.ndarray  # (records, all bins): the source's distortion, off the waveform's lines
+    reshaping: np.ndarray  # (records, all bins): the approximate part of a hit's correction
+    pooled: int = 0  # the degrees of freedom, if the variance is the scatter among single hits
 
 
 def to_outputs(
-    waveform: Waveform, placement: Placement, U: np.ndarray, Y: np.ndarray, gain: np.ndarray
+    waveform: Waveform, placement: Placement, U: np.ndarray, Y: np.ndarray, gain: Any
 ) -> Outputs:
     """Align the spectra (records, periods, all bins), and average them over the periods.
 
@@ -29,11 +33,22 @@ def to_outputs(
     taken off. So a generator's drift does no harm, and input noise counts in the variance.
     """
     bins = waveform.bins
-    astray = advance(U[..., bins], placement.delay, bins)
+    astray = undelay(U[..., bins], placement.delay, bins)
     astray -= placement.level[:, None, None] * waveform.U
-    Y = advance(Y, placement.delay, np.arange(Y.shape[-1]))
+    Y = undelay(Y, placement.delay, np.arange(Y.shape[-1]))
     Y[..., bins] -= gain * astray
-    return Outputs(placement, Y.mean(1), scatter(Y), Y.shape[1])
+    stray = waveform.strays(U, placement)
+    return Outputs(placement, Y.mean(1), scatter(Y), Y.shape[1], stray, np.zeros_like(stray))
+
+
+def _aligned(spectra: np.ndarray, placement: Placement) -> np.ndarray:
+    return undelay(spectra.mean(1), placement.delay, np.arange(spectra.shape[-1]))
+
+
+def _reshaped(outputs: Outputs, change: np.ndarray) -> Outputs:
+    """The outputs of hits, less what their shapes changed in the orders above 1."""
+    reshaping = change[:, 1:].sum(1)
+    return outputs._replace(Y=outputs.Y - reshaping, reshaping=reshaping)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +79,11 @@ class Separation:
         """Each term at level 1; shape (terms, all bins)."""
         return self.terms.solve(self.level, self.outputs.Y)
 
+    @property
+    def members(self) -> np.ndarray:
+        """Which terms make up each order; shape (order, terms)."""
+        return np.arange(1, self.order + 1)[:, None] == self.terms.order
+
     @cached_property
     def powers(self) -> tuple[np.ndarray, np.ndarray]:
         return input_powers(self.waveform, self.order)
@@ -77,7 +97,7 @@ class Separation:
         """Whether the levels could tell these terms apart, were they all on one line."""
         return bool(np.isfinite(terms.condition(self.waveform, self.outputs.placement)))
 
-    @property
+    @cached_property
     def unexplained(self) -> np.ndarray:
         """What the terms leave of the outputs; shape (records, all bins)."""
         return self.outputs.Y - self.terms.factors(self.level) @ self.values
@@ -101,14 +121,28 @@ class Separation:
     def gain(self) -> np.ndarray:
         """G_1 on the input's lines; zero at bin 0, where it may be mixed with the offset."""
         bins = self.waveform.bins
-        return self.values[self.terms.order == 1].sum(0)[bins] / self.waveform.U * (bins > 0)
+        known = (bins > 0) | (self.waveform.hits and self.offset is not None)
+        return (self.members[0] @ self.values)[bins] / self.waveform.U * known
 
-    def level_errors(self, placement: Placement) -> np.ndarray:
-        """What one standard error in a record's size, rotation and delay does to its output.
+    def adopt(self, placement: Placement, U: np.ndarray, Y: np.ndarray) -> Outputs:
+        """New spectra as the outputs for exact copies of the waveform, by these QLTFs."""
+        outputs = to_outputs(self.waveform, placement, U, Y, self.gain)
+        if not self.waveform.hits:
+            return outputs
+        change = hits.deviations(self.waveform, placement, _aligned(U, placement), self.order)[1]
+        change = change / np.where(self.members @ self.terms.reach, self.powers[0], np.inf)
+        outputs = _reshaped(outputs, change * (self.members @ self.values))
+        power = np.abs(outputs.reshaping) ** 2 + (np.abs(change) ** 2 * self.variances).sum(1)
+        return outputs._replace(reshaping=np.sqrt(power) * np.exp(1j * np.angle(outputs.reshaping)))
 
-        These errors come from input noise, and are common to all lines of a record. Order 1 is
-        free of them, by `to_outputs`. The shape is (records, 3, all bins).
+    def common_errors(self, outputs: Outputs) -> np.ndarray:
+        """The errors that act on all lines of a record at once; shape (records, 4, all bins).
+
+        Three are what one standard error in its size, rotation and delay does. They come from
+        input noise, and order 1 is free of them, by `to_outputs`. The last is a hit's reshaping,
+        all of which may be wrong.
         """
+        placement = outputs.placement
         waveform, terms = self.waveform, self.terms
         weight, bins = np.abs(waveform.U) ** 2 / waveform.power, np.arange(terms.reach.shape[1])
         parts = terms.factors(placement.level) * (terms.order > 1)
@@ -123,16 +157,22 @@ class Separation:
         else:
             phases = [rotation, (delay - centre * rotation) / (width or np.inf)]
         error = np.sqrt(placement.noise / (2 * waveform.power)) / np.abs(placement.level)
-        return error[:, None, None] * np.stack([size, 1j * phases[0], 1j * phases[1]], axis=1)
+        modes = error[:, None, None] * np.stack([size, 1j * phases[0], 1j * phases[1]], axis=1)
+        return np.concatenate([modes, outputs.reshaping[:, None]], axis=1)
 
-    def variance_by_order(self) -> np.ndarray:
+    @cached_property
+    def noise(self) -> np.ndarray:
+        """The variance of the outputs, from all causes; shape (records, all bins)."""
+        return self.outputs.variance + (np.abs(self.common_errors(self.outputs)) ** 2).sum(1)
+
+    @cached_property
+    def variances(self) -> np.ndarray:
         """The variance of each Y_n; shape (order, all bins)."""
-        noise = self.outputs.variance
-        noise = noise + (np.abs(self.level_errors(self.outputs.placement)) ** 2).sum(1)
-        factors, variance = self.terms.factors(self.level), np.zeros((self.order, noise.shape[1]))
+        factors = self.terms.factors(self.level)
+        variance = np.zeros((self.order, self.noise.shape[1]))
         for terms, bins in self.terms.groups:
-            member = np.arange(1, self.order + 1)[:, None] == self.terms.order[terms]
-            variance[:, bins] = np.abs(member @ inverse(factors[:, terms])) ** 2 @ noise[:, bins]
+            rows = self.members[:, terms] @ inverse(factors[:, terms])
+            variance[:, bins] = np.abs(rows) ** 2 @ self.noise[:, bins]
         return variance
 
     def left_out_error(self, order: int) -> float:
@@ -174,16 +214,33 @@ def separate(
     offset: float | None,
 ) -> Separation:
     """Separate spectra of shape (records, periods, all bins), or say which levels are missing."""
-    plain = to_outputs(waveform, placement, U, Y, np.zeros(len(waveform.bins)))
-    first = Separation(waveform, plain, dt, order, offset)
+    first = Separation(waveform, to_outputs(waveform, placement, U, Y, 0), dt, order, offset)
     if np.isinf(first.conditions[1:]).any():
         raise ValueError(_too_few_levels(first))
+    if waveform.hits:
+        return _separate_hits(first, U, Y)
     # G_1 is the ratio of the parts of Y and of the measured U that are linear in the level.
-    terms, bins = first.terms, waveform.bins
-    measured = advance(U.mean(1), placement.delay, np.arange(U.shape[-1]))
-    linear = terms.solve(placement.level, measured)[terms.order == 1].sum(0)[bins]
+    terms = first.terms
+    linear = first.members[0] @ terms.solve(placement.level, _aligned(U, placement))
+    linear = linear[waveform.bins]
     gain = first.gain * waveform.U / np.where(linear == 0, 1, linear)
     return replace(first, outputs=to_outputs(waveform, placement, U, Y, gain))
+
+
+def _separate_hits(first: Separation, U: np.ndarray, Y: np.ndarray) -> Separation:
+    """Single hits have no repeats, so what the orders leave unexplained gives their variance."""
+    waveform, placement, order = first.waveform, first.outputs.placement, first.order
+    own, change = hits.deviations(waveform, placement, _aligned(U, placement), order)
+    gains = hits.shared_gains(own, first.outputs.Y, first.members @ first.terms.reach)
+    if first.offset is None:
+        gains[:, 0] = gains[:, 1].real
+    outputs = to_outputs(waveform, placement, U, Y, gains[0, waveform.bins])
+    parts = replace(first, outputs=_reshaped(outputs, gains * change))
+    if outputs.periods > 1 or len(U) <= order:
+        return parts
+    spare = np.maximum(len(U) - parts.terms.reach.sum(0), 1)
+    variance = np.tile((np.abs(parts.unexplained) ** 2).sum(0) / spare, (len(U), 1))
+    return replace(parts, outputs=parts.outputs._replace(variance=variance, pooled=len(U) - order))
 
 
 def _too_few_levels(separation: Separation) -> str:

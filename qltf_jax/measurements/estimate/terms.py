@@ -7,11 +7,13 @@ two counts apart, they are one term: with signs alone, each order is.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from qltf_jax.measurements.estimate.waveform import Placement, Waveform
+
+HIGHEST_ORDER = 30  # beyond it, no set of levels separates the orders in float64
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +102,7 @@ def _room(waveform: Waveform, order: int) -> int:
     return next_fast_len(max(2 * order * int(waveform.bins[-1]), waveform.samples) + 1, True)
 
 
+@lru_cache(2)  # the channels of a measurement share its waveform
 def find_terms(waveform: Waveform, order: int, with_offset: bool) -> Terms:
     """The terms up to `order`, and the bins that each reaches by Proposition 6.3."""
     classes, count = waveform.turns or 2 * order + 2, waveform.samples // 2 + 1
@@ -118,6 +121,7 @@ def find_terms(waveform: Waveform, order: int, with_offset: bool) -> Terms:
     return Terms(*map(np.array, zip(*found, strict=True)))
 
 
+@lru_cache(2)
 def input_powers(waveform: Waveform, order: int) -> tuple[np.ndarray, np.ndarray]:
     """U_n, (47), for n = 1..order, and its variance from input noise; each (order, all bins)."""
     room, count = _room(waveform, order), waveform.samples // 2 + 1

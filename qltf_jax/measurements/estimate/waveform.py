@@ -6,16 +6,22 @@ from typing import NamedTuple
 import numpy as np
 
 from qltf_jax.core.errors import warn
-from qltf_jax.measurements.estimate.alignment import advance, align, wrap
+from qltf_jax.measurements.estimate.alignment import align, undelay, wrap
 
-_ROUND_OFF = 1e-6  # of the largest line: what float32 or a printed number leaves in empty bins
+ROUND_OFF = 1e-6  # of the largest line: what float32 or a printed number leaves in empty bins
 _LINE_POWER = 30  # a line stands this far above the noise power of its bin
 _LEAST_SHARE = 0.8  # of a record's power must be the waveform, however noisy it is
 _SAME_LEVEL = 1e-3
+_FAINT = 0.03  # of the largest line: what may be the source's own distortion
 _REMEDY = (
     "Play one signal in all experiments, changing only its amplitude, sign or phase rotation, "
     "and pass the generator's signal as u if the system distorts the measured one"
 )
+_HITS_REMEDY = "Leave out double hits, and hits with another tip"
+
+
+class _NoCopy(ValueError):
+    """A record is too far from the waveform."""
 
 
 class Placement(NamedTuple):
@@ -38,6 +44,7 @@ class Waveform:
     variance: float = 0.0  # of each value of U
     bias: float = 0.0  # the mean of u, where that is not one of its lines
     turns: int = 0  # rotations are multiples of 2 pi / turns; 0 if they are not
+    hits: bool = False  # whether it is a pulse from rest, whose copies differ somewhat
 
     @property
     def power(self) -> float:
@@ -83,6 +90,18 @@ class Waveform:
             )
         return placed
 
+    def distances(self, U: np.ndarray, placed: Placement) -> np.ndarray:
+        """Each record's relative RMS distance from the waveform, beyond what noise explains."""
+        return self._misfit(U.mean(1), _noise(U, self.bins), placed)
+
+    def strays(self, U: np.ndarray, placed: Placement) -> np.ndarray:
+        """What the records hold above their noise where the waveform has no line, undelayed."""
+        mean = undelay(U.mean(1), placed.delay, np.arange(U.shape[-1]))
+        noise = _noise(U, self.bins) + (1e-14 * np.abs(mean).max()) ** 2
+        seen = (np.abs(mean) ** 2 / noise).sum(0) > len(U) + 5 * np.sqrt(len(U)) + 8
+        seen[np.r_[0, self.bins]] = False
+        return mean * seen
+
     def _mean_slack(self, placed: Placement) -> np.ndarray:
         """How far each record's mean may stray from the bias."""
         size = np.abs(placed.level) * np.sqrt(2 * self.power)
@@ -98,14 +117,13 @@ class Waveform:
         """The waveform averaged over all records, with the first of them as level 1."""
         level, delay = placed.level / placed.level[0], wrap(placed.delay - placed.delay[0])
         weight = level.conj() / np.vdot(level, level).real
-        U = weight @ advance(mean[:, self.bins], delay, self.bins)
+        U = weight @ undelay(mean[:, self.bins], delay, self.bins)
         variance = float(np.abs(weight) ** 2 @ placed.noise)
         return replace(self, U=U, variance=variance), Placement(level, delay, placed.noise)
 
     def _misfit(self, mean: np.ndarray, noise: np.ndarray, placed: Placement) -> np.ndarray:
-        """Each record's relative RMS distance from the waveform, beyond what noise explains."""
         start, every = min(self.bins[0], 1), np.arange(mean.shape[1])
-        rest = advance(mean, placed.delay, every)
+        rest = undelay(mean, placed.delay, every)
         rest[:, self.bins] -= placed.level[:, None] * self.U
         left, total = ((np.abs(part[:, start:]) ** 2).sum(1) for part in (rest, mean))
         expected = noise[:, start:].sum(1) * (1 + 10 / np.sqrt(len(every)))
@@ -117,29 +135,43 @@ class Waveform:
         misfit = self._misfit(mean, noise, placed)
         if misfit.max() > self.tolerance:
             whole = " by whole samples" * self.discrete
-            raise ValueError(
+            raise _NoCopy(
                 f"u[{misfit.argmax()}] is not a copy of {what}: scaled and shifted{whole} to fit, "
                 f"it still differs by {misfit.max():.1%}, and the tolerance is "
-                f"{100 * self.tolerance:g}%. {_REMEDY}"
+                f"{100 * self.tolerance:g}%. {_HITS_REMEDY if self.hits else _REMEDY}"
             )
 
 
-def find_waveform(
-    U: np.ndarray, samples: int, order: int, discrete: bool, tolerance: float, floor: float | None
-) -> tuple[Waveform, Placement]:
-    """The waveform common to input spectra `U`, of shape (records, periods, all bins)."""
+Located = tuple[Waveform, Placement]
+
+
+def find_waveform(U: np.ndarray, kind: Waveform, order: int, floor: float | None) -> Located:
+    """The waveform common to input spectra `U`, of shape (records, periods, all bins).
+
+    `kind` is a waveform without lines yet.
+    """
+    try:
+        return _common_waveform(U, kind, order, floor)
+    except _NoCopy as refusal:
+        try:  # what was taken for noise is the waveform's own if all records share it
+            return _common_waveform(U, kind, order, floor or ROUND_OFF)
+        except ValueError:
+            raise ValueError(*refusal.args) from None
+
+
+def _common_waveform(U: np.ndarray, kind: Waveform, order: int, floor: float | None) -> Located:
     mean = U.mean(1)
     _refuse_silence(mean)
     size = np.linalg.norm(mean, axis=0)
     peak = size[1:].max()
-    clear = size > max(min(5 * np.median(size), 0.1 * peak), _ROUND_OFF * peak)
-    clear[0] = _mean_is_a_line(U, np.flatnonzero(clear))
+    clear = size > max(min(5 * np.median(size), 0.1 * peak), ROUND_OFF * peak)
+    clear[0] = kind.hits or _mean_is_a_line(U, np.flatnonzero(clear))
     bins, strongest = np.flatnonzero(clear), np.linalg.norm(mean[:, 1:], axis=1).argmax()
-    rough = Waveform(samples, discrete, tolerance, bins, mean[strongest, bins])
-    placed = rough._place(mean, _noise(U, bins), 0)
+    rough = replace(kind, bins=bins, U=mean[strongest, bins])
+    placed = rough._place(mean, _noise(U, bins), 2 * kind.hits)
 
     excited = _agreeing_bins(U, placed) if floor is None else size > floor * peak
-    excited[0] = clear[0]
+    excited[0] = excited[0] if kind.hits else clear[0]
     what = "the waveform in the other records"
     if not excited[1:].any() or not placed.level.all():
         rough._verify(mean, np.zeros(mean.shape), placed, what)
@@ -152,11 +184,9 @@ def find_waveform(
     return (waveform if excited[0] else _with_bias(waveform, mean, placed)), placed
 
 
-def _fewest_turns(
-    waveform: Waveform, mean: np.ndarray, noise: np.ndarray, order: int
-) -> tuple[Waveform, Placement]:
+def _fewest_turns(waveform: Waveform, mean: np.ndarray, noise: np.ndarray, order: int) -> Located:
     """The simplest set of rotations that fits: signs, then quarter turns, and so on."""
-    choices = [*range(2, 2 * order + 1, 2), 0] if waveform.bins[0] else [2]
+    choices = [*range(2, 2 * order + 1, 2), 0] if waveform.bins[0] and not waveform.hits else [2]
     for turns in choices:
         pooled, placed = waveform._pooled(mean, waveform._place(mean, noise, turns))
         if pooled._misfit(mean, noise, placed).max() <= waveform.tolerance:
@@ -188,7 +218,8 @@ def scatter(spectra: np.ndarray) -> np.ndarray:
     return spectra.var(1) / max(periods - 1, 1)
 
 
-def _smooth(values: np.ndarray) -> np.ndarray:
+def smooth(values: np.ndarray) -> np.ndarray:
+    """The mean over neighbouring bins."""
     from scipy.ndimage import convolve1d
 
     return convolve1d(values, np.full(17, 1 / 17), mode="mirror")
@@ -201,7 +232,7 @@ def _noise(U: np.ndarray, bins: np.ndarray) -> np.ndarray:
     """
     empty = np.abs(np.delete(U.mean(1), np.r_[0, bins], axis=1)) ** 2
     white = np.median(empty, axis=1, keepdims=True) / np.log(2) if empty.shape[1] >= 8 else 0
-    return np.maximum(_smooth(scatter(U)), white)
+    return np.maximum(smooth(scatter(U)), white)
 
 
 def _mean_is_a_line(U: np.ndarray, bins: np.ndarray) -> bool:
@@ -210,22 +241,26 @@ def _mean_is_a_line(U: np.ndarray, bins: np.ndarray) -> bool:
     zero, size = mean[:, 0].real, np.linalg.norm(mean[:, 1:], axis=1)
     noise = np.sqrt(_noise(U, bins)[:, 0].mean())
     astray = np.abs(zero) - size * (np.abs(zero) @ size) / (size @ size)
-    visible = zero.std() > 5 * noise + _ROUND_OFF * size.max()
+    visible = zero.std() > 5 * noise + ROUND_OFF * size.max()
     return bool(visible and np.sqrt(np.mean(astray**2)) < 0.02 * zero.std() + 3 * noise)
 
 
 def _agreeing_bins(U: np.ndarray, placed: Placement) -> np.ndarray:
     """Whether each bin is a line: it repeats over the periods, and follows the level."""
     records, _, count = U.shape
-    aligned = advance(U.mean(1), placed.delay, np.arange(count))
+    aligned = undelay(U.mean(1), placed.delay, np.arange(count))
     aligned[:, 0] = 0
     unit = placed.level / np.linalg.norm(placed.level)
     common = unit.conj() @ aligned
     power = np.abs(common) ** 2
     astray = (np.abs(aligned - unit[:, None] * common) ** 2).sum(0) / max(records - 1, 1)
-    noise = np.maximum(astray, np.abs(unit) ** 2 @ scatter(U))
-    noise = np.maximum(noise, _smooth(noise))
+    repeats = np.abs(unit) ** 2 @ scatter(U)
+    # A source's harmonics grow faster than the level, so they tell G_1 from no other order.
+    chance = 3 * np.maximum(smooth(repeats), np.median(astray)) + 1e-4 * power
+    distortion = (power < _FAINT**2 * power.max()) & (astray > chance)
+    noise = np.maximum(astray, repeats)
+    noise = np.maximum(noise, smooth(noise))
     typical = np.median(power) / np.log(2)
     if np.ptp(np.abs(unit)) < _SAME_LEVEL and typical < 1e-3 * power.max():
         noise = np.maximum(noise, typical)  # with one amplitude, most bins are taken to be empty
-    return power > np.maximum(_LINE_POWER * noise, _ROUND_OFF**2 * power.max())
+    return (power > np.maximum(_LINE_POWER * noise, ROUND_OFF**2 * power.max())) & ~distortion

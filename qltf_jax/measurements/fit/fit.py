@@ -22,6 +22,7 @@ from qltf_jax.measurements.fit.targets import (
     transient_target,
 )
 from qltf_jax.measurements.fit.verdicts import Uncertainty
+from qltf_jax.measurements.records import Period
 from qltf_jax.spectra.orders import ByOrder
 from qltf_jax.systems.base import System, check_system
 from qltf_jax.volterra.convergence import doubt
@@ -121,6 +122,7 @@ def fit(
     bounds: Mapping[str, Any] | None = None,
     offset: bool = False,
     periodic: bool = True,
+    period: Period = None,
     x0: Any = None,
     skip: int = 0,
     hold: bool = False,
@@ -186,7 +188,7 @@ def fit(
         raise ValueError("give records as fit(system, u, y, dt), or QLTFs as fit(system, measured)")
     elif periodic:
         _refuse_options("for periodic records: add periodic=False", **simulation)
-        target = periodic_target(system, u, y, dt, order)
+        target = periodic_target(system, u, y, dt, order, period)
     else:
         _refuse_options("with periodic=False, which uses no series", order=order is not None)
         target = transient_target(system, u, y, dt, x0, skip, hold, solver)

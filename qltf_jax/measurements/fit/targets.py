@@ -12,7 +12,13 @@ from qltf_jax.core.tree import concrete
 from qltf_jax.inputs.multitone import Multitone
 from qltf_jax.inputs.sampled import Sampled
 from qltf_jax.measurements.fit import models
-from qltf_jax.measurements.records import check_records, check_steady
+from qltf_jax.measurements.records import (
+    Period,
+    check_records,
+    check_steady,
+    cut_records,
+    equal_lengths,
+)
 from qltf_jax.planning.lattice import nearest
 from qltf_jax.planning.layout import lay_out
 from qltf_jax.simulation.excitation import Held, Spline
@@ -136,27 +142,28 @@ def output_shape(system: System, x0: Any = None) -> tuple[int, ...]:
 
 
 def _records(
-    system: System, u: Any, y: Any, dt: Any, periodic: bool, x0: Any = None
+    system: System, u: Any, y: Any, dt: Any, periodic: bool, x0: Any = None, period: Period = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """u (experiments, samples), y (experiments, outputs, samples), the outputs' weights, dt."""
-    channels, shape = [y], output_shape(system, x0)
-    if shape:
-        if np.shape(y)[-2:-1] != shape:
-            raise ValueError(
-                f"the system has {shape[0]} outputs, so y needs an axis of that length just "
-                f"before its samples; its shape is {np.shape(y)}"
-            )
-        channels = list(np.moveaxis(y, -2, 0))
-    records = [check_records(u, channel, dt) for channel in channels]
-    for record in records:
-        if periodic:
-            check_steady(record)
-        elif record.y.shape[1] > 1:
-            raise ValueError("with periodic=False, u and y must have shape (experiments, samples)")
-    Sampled(np.ones(1), records[0].dt)._check_system(system.dt)
-    data = np.stack([record.y.mean(1) for record in records], 1)
+    shape = output_shape(system, x0)
+    if period is not None:
+        u, y = equal_lengths(u), equal_lengths(y)
+    if shape and np.shape(y)[-2:-1] != shape:
+        raise ValueError(
+            f"the system has {shape[0]} outputs, so y needs an axis of that length just "
+            f"before its samples; its shape is {np.shape(y)}"
+        )
+    records = check_records(u, y, dt, bool(shape))
+    Sampled(np.ones(1), records.dt)._check_system(system.dt)
+    if period is not None:
+        records = cut_records(records, period, system.dt is not None)
+    if periodic:
+        check_steady(records)
+    elif records.y.shape[2] > 1:
+        raise ValueError("with periodic=False, u and y must have shape (experiments, samples)")
+    data = records.y.mean(2).swapaxes(0, 1)
     spread = np.sqrt(data.var(-1).mean(0))[:, None]
-    return records[0].u.mean(1), data, 1 / np.where(spread > 0, spread, 1), records[0].dt
+    return records.u[0].mean(1), data, 1 / np.where(spread > 0, spread, 1), records.dt
 
 
 def _orders(order: int) -> list[int]:
@@ -171,8 +178,10 @@ def _first_oversampling(data: np.ndarray) -> int:
     return 1 if 4 * band <= data.shape[-1] else 2
 
 
-def periodic_target(system: System, u: Any, y: Any, dt: Any, order: int | None) -> Target:
-    u, data, weight, dt = _records(system, u, y, dt, True)
+def periodic_target(
+    system: System, u: Any, y: Any, dt: Any, order: int | None, period: Period
+) -> Target:
+    u, data, weight, dt = _records(system, u, y, dt, True, period=period)
     count = u.shape[-1]
     if system._series_ends and order is None:  # it has no state, so the samples are exact
         past = np.arange(-longest_lag(system), count) % count

@@ -19,6 +19,8 @@ READING: dict[str, Reader] = {
     "decimal": text,
     "encoding": text,
     "axis": values.axis,
+    "sheet": text,
+    "resample": lambda key, value: value if isinstance(value, bool) else number(key, value),
 }
 
 _PHASE = {"phase": array, "phase_deg": array}

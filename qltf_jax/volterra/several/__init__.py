@@ -1,0 +1,1 @@
+"""Several inputs: the parts of each order by their degree in each input."""

@@ -45,6 +45,7 @@ _SINCE_2 = {
     "pooled": ("i", ""),
     "offset_known": ("b", "c"),
     "misfit": ("f", "e"),
+    "Y_sample": ("c", "ceb"),
     "stray": ("c", "eb"),
     "reshaping": ("c", "ceb"),
 }
@@ -81,6 +82,7 @@ def write_baseline(path: str | os.PathLike[str], measured: Measurement) -> None:
         "pooled": outputs.pooled,
         "offset_known": [channel.offset is not None for channel in channels],
         "misfit": measured.misfit,
+        "Y_sample": [channel.outputs.sample for channel in channels],
         "stray": outputs.stray,
         "reshaping": [channel.outputs.reshaping for channel in channels],
     }
@@ -142,6 +144,7 @@ def _from_version_1(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         "record_dt": arrays["dt"],
         "pooled": 0,
         "misfit": np.zeros(arrays["levels"].shape),
+        "Y_sample": np.zeros((1, *Y.shape), complex),
         "stray": np.zeros(Y.shape, complex),
         "reshaping": np.zeros((1, *Y.shape), complex),
     }
@@ -205,7 +208,9 @@ def _assemble(stored: dict[str, Any]) -> Measurement:
     shared, channels = {name: stored[name] for name in ("periods", "stray", "pooled")}, []
     for i, known in enumerate(stored["offset_known"]):
         Y, variance, reshaping = (stored[name][i] for name in ("Y", "Y_variance", "reshaping"))
-        outputs = Outputs(placement, Y, variance, reshaping=reshaping, **shared)
+        outputs = Outputs(
+            placement, Y, variance, sample=stored["Y_sample"][i], reshaping=reshaping, **shared
+        )
         offset = float(stored["offset"][i]) if known else None
         channels.append(Separation(waveform, outputs, stored["dt"], stored["order"], offset))
     if np.isinf(channels[0].conditions[1:]).any():

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qltf_jax.measurements.diagnosis.significance import Noise, Tally, judge_variance
+from qltf_jax.measurements.diagnosis.significance import Noise, Tally, coherence, judge_variance
 from qltf_jax.measurements.estimate.separation import Outputs, Separation
 from qltf_jax.measurements.estimate.terms import inverse, span
 
@@ -69,9 +69,13 @@ class Comparison:
         least = (_ROUND_OFF * np.abs(self._Y[1:]).max()) ** 2
         variance = np.concatenate([values for values, _ in sources]) + least
         periods = np.concatenate([np.full(len(values), count) for values, count in sources])
-        measured, smooth = judge_variance(variance, periods, baseline.waveform.bins).mT
+        measured, smooth, slack = judge_variance(variance, periods, baseline.waveform.bins)
+        if not old.pooled:
+            tested = baseline.terms.reach.any(0) & (baseline.omega > 0)
+            samples = np.concatenate([old.sample, new.sample])[: len(smooth)] / np.sqrt(smooth)
+            slack = slack * coherence(samples[:, tested])
         common = np.concatenate([baseline.common_errors(part) for part in (old, new)])
-        return Noise(measured, smooth, periods, share, common.transpose(2, 0, 1))
+        return Noise(measured.T, smooth.T, periods, share, common.transpose(2, 0, 1), slack)
 
     def _groups(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Terms and their lines, without bin 0, where sensors drift, and the one at Nyquist."""

@@ -7,6 +7,9 @@ referred to an F distribution with Satterthwaite's degrees of freedom.
 
 The weights come from the noise on neighbouring lines. A weight from a line's own few periods
 would bias its term, and over many lines such biases add up to a false alarm.
+
+Peaked noise leaves fewer degrees of freedom than it seems to: its weights are rough, and it leaks
+from the ends of each period into all lines at once.
 """
 
 from typing import NamedTuple
@@ -14,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 _SPIKE = 4  # times the noise of its neighbours makes a line a spike
+_PEAKED = 4  # times the variance of the statistic is allowed for, on a peak
 
 
 class Noise(NamedTuple):
@@ -24,11 +28,11 @@ class Noise(NamedTuple):
     periods: np.ndarray  # (sources,)
     share: np.ndarray  # (records, sources): a record's variance from those of the sources
     common: np.ndarray  # (lines, records, modes): errors that act on all lines of a record at once
+    slack: np.ndarray  # (lines,): how far the degrees of freedom may be overstated
 
     def on(self, bins: np.ndarray) -> "Noise":
-        return self._replace(
-            measured=self.measured[bins], smooth=self.smooth[bins], common=self.common[bins]
-        )
+        by_line = ("measured", "smooth", "common", "slack")
+        return self._replace(**{name: getattr(self, name)[bins] for name in by_line})
 
     @property
     def working(self) -> np.ndarray:
@@ -44,8 +48,23 @@ def _neighbours(bins: np.ndarray, count: int) -> np.ndarray:
     return bins[near + (near >= place)]
 
 
-def judge_variance(variance: np.ndarray, periods: np.ndarray, excited: np.ndarray) -> np.ndarray:
-    """The variances to test by, and the smooth ones to weight by; shape (2, sources, all bins).
+def coherence(samples: np.ndarray) -> float:
+    """How many lines move as one, in whitened (records, lines) samples of the noise.
+
+    Lines that move together make a burst in time, and so a kurtosis above a Gaussian's.
+    """
+    power = np.abs(np.fft.fft(samples, 2 * samples.shape[1])) ** 2
+    power = power[power.any(1)]
+    if not power.size:
+        return 1.0
+    kurtosis = np.mean((power**2).mean(1) / power.mean(1) ** 2) / 2
+    return 1 + 8 * max(0, kurtosis - 1 - power.size**-0.5)
+
+
+def judge_variance(
+    variance: np.ndarray, periods: np.ndarray, excited: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The variances to test by, and the smooth ones to weight by, and each bin's `Noise.slack`.
 
     Many neighbours give each record's level of noise, and the nearest show a resonance in it.
     A spike, such as mains hum, has to be weighted by its own variance, lest it drown all other
@@ -54,17 +73,20 @@ def judge_variance(variance: np.ndarray, periods: np.ndarray, excited: np.ndarra
     from scipy.special import gammaincinv
 
     every, smooth = np.arange(1, variance.shape[1]), variance.copy()
-    freedom = periods - 1
+    freedom, height = periods - 1, np.ones(variance.shape[1])
     median_of_unit_variance = (gammaincinv(freedom, 0.5) / freedom)[:, None]
     kinds = [every[np.isin(every, excited) == is_line] for is_line in (True, False)]
     for bins in kinds if min(map(len, kinds)) > 8 else [every]:
         wide = np.median(variance[:, _neighbours(bins, 32)], axis=-1) / median_of_unit_variance
         nearest = variance[:, _neighbours(bins, 2)].min(-1) / wide
-        smooth[:, bins] = wide * np.maximum(1, nearest.mean(0))
+        height[bins] = np.maximum(1, nearest.mean(0))
+        smooth[:, bins] = wide * height[bins]
     total = freedom.sum()
     excess = freedom @ (variance / smooth) / total
     spike = excess > max(_SPIKE, gammaincinv(total, 1 - 1e-4) / total)
-    return np.where(spike, [2 * variance, 2 * excess * smooth], [variance, smooth])
+    measured, smooth = np.where(spike, [2 * variance, 2 * excess * smooth], [variance, smooth])
+    peak = np.convolve(spike | (height > _SPIKE), np.ones(3), "same") > 0
+    return measured, smooth, np.where(peak, _PEAKED, 1.0)
 
 
 class Tally:
@@ -120,8 +142,9 @@ class Tally:
         """Of all lines together; NaN if none was tested."""
         if not len(self.bins):
             return np.nan
-        spread = self._spread.sum(1) + np.array([2 * (self._overlap**2).sum(), 0])
-        freedom = (self.expected**2 - spread[1]) / spread
+        square = self.expected**2 - self._spread[1].sum()
+        spread = self._spread @ self._noise.slack + np.array([2 * (self._overlap**2).sum(), 0])
+        freedom = np.maximum(square / spread, [0.25, min(1, square / self._spread[1].sum())])
         return float(_tail(self._size.sum() / self.expected, *freedom))
 
     def moved(self, false_alarm: float) -> np.ndarray:

@@ -16,7 +16,7 @@ from qltf_jax.measurements.estimate.waveform import smooth
 
 _MORE_ORDERS = 2
 _ON_ONE_LINE = 10  # times its variance shows an order on a line; noise seldom does that
-_ON_ALL_LINES = 7  # standard errors show it on all lines together
+_ON_ALL_LINES = 12  # standard errors show it on all lines together
 _WEAK = 0.03  # an order's share of a line, relative to a neglected order's share of it
 _MARGIN, _WEAK_MARGIN = 3, 100  # on a gain carried over from other lines
 _SAFETY = 1.25  # for the orders after the next two

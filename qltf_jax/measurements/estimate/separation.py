@@ -19,6 +19,7 @@ class Outputs(NamedTuple):
     Y: np.ndarray  # (records, all bins): the mean over the periods
     variance: np.ndarray  # (records, all bins): of that mean
     periods: int
+    sample: np.ndarray  # (records, all bins): of the noise itself, the last period less the mean
     stray: np.ndarray  # (records, all bins): the source's distortion, off the waveform's lines
     reshaping: np.ndarray  # (records, all bins): the approximate part of a hit's correction
     pooled: int = 0  # the degrees of freedom, if the variance is the scatter among single hits
@@ -38,7 +39,8 @@ def to_outputs(
     Y = undelay(Y, placement.delay, np.arange(Y.shape[-1]))
     Y[..., bins] -= gain * astray
     stray = waveform.strays(U, placement)
-    return Outputs(placement, Y.mean(1), scatter(Y), Y.shape[1], stray, np.zeros_like(stray))
+    mean = Y.mean(1)
+    return Outputs(placement, mean, scatter(Y), Y.shape[1], Y[:, -1] - mean, stray, 0 * stray)
 
 
 def _aligned(spectra: np.ndarray, placement: Placement) -> np.ndarray:

@@ -10,14 +10,14 @@ from .inputs.bandlimited import BandLimited as BandLimited
 from .inputs.multitone import Multitone as Multitone
 from .inputs.sampled import Sampled as Sampled
 from .measurements.diagnosis.baseline import Baseline as Baseline
-from .measurements.diagnosis.causes import Cause as Cause
+from .measurements.diagnosis.changes import LineChanges as LineChanges
+from .measurements.diagnosis.result import Cause as Cause
 from .measurements.diagnosis.result import Diagnosis as Diagnosis
-from .measurements.diagnosis.result import LineChanges as LineChanges
-from .measurements.estimate.estimate import Estimate as Estimate
-from .measurements.estimate.estimate import EstimatedLines as EstimatedLines
 from .measurements.estimate.estimate import estimate as estimate
 from .measurements.estimate.multisine import Experiment as Experiment
 from .measurements.estimate.multisine import multisine as multisine
+from .measurements.estimate.result import Estimate as Estimate
+from .measurements.estimate.result import EstimatedLines as EstimatedLines
 from .measurements.fit.fit import fit as fit
 from .measurements.fit.result import Fit as Fit
 from .measurements.harmonics.harmonics import harmonics as harmonics
@@ -32,6 +32,7 @@ from .spectra.figures import HarmonicDistortion as HarmonicDistortion
 from .spectra.figures import Intermodulation as Intermodulation
 from .spectra.lines import Lines as Lines
 from .spectra.spectrum import Spectrum as Spectrum
+from .sweeps.data import SweepPoint as SweepPoint
 from .sweeps.netcdf import load_sweep as load_sweep
 from .sweeps.ofrf.ofrf import ofrf as ofrf
 from .sweeps.ofrf.result import Polynomial as Polynomial

@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ["QLTF_CACHE"] = "off"  # commands that the tests start leave the home folder alone
 
 
 @pytest.fixture(scope="session")

@@ -1,54 +1,51 @@
-"""Imports run one way, and the manual lists every public name."""
+"""Imports run one way and in no circle, and the manual lists every public name."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import qltf_jax as qj
 
 PACKAGE = Path(qj.__file__).parent
-LAYERS = [
-    {"errors", "tree", "checks", "signals", "_float64"},
-    {"frequencies"},
-    {"systems", "inputs", "results"},
-    {"engine"},
-    {"analysis"},
-    {"measurements"},
-    {"files", "plots"},
-    {"cli", "__init__", "__main__"},
-]
-LEVEL = {part: level for level, parts in enumerate(LAYERS) for part in parts}
-
-
-def imported(node):
-    names = [alias.name for alias in node.names]
-    if isinstance(node, ast.ImportFrom):
-        names = [f"{node.module}.{name}" for name in names]
-    return [name.split(".") for name in names]
+# Each folder may import those before it.
+FOLDERS = """core files planning linear expansion spectra inputs systems simulation volterra balance
+    sweeps measurements cli __main__""".split()  # noqa: SIM905
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
 
 
 def imports(path):
-    """(dotted name, whether it is at the top of the module) of each import."""
-    module = ast.parse(path.read_text(encoding="utf-8"))
-    for node in ast.walk(module):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            yield from ((name, node in module.body) for name in imported(node))
+    """The dotted name of each import, those inside functions and for type checking included."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"a relative import in {path}"
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in MODULES else node.module for name in names)
+
+
+GRAPH = {name: {x for x in imports(path) if x in MODULES} for name, path in MODULES.items()}
+
+
+def level(module):
+    """The package's own names stand just below the commands, which may use them."""
+    return FOLDERS.index(module.split(".")[1]) if "." in module else FOLDERS.index("cli") - 0.5
 
 
 def test_imports_run_one_way():
-    upward = []
-    for path in PACKAGE.rglob("*.py"):
-        part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for name, at_top in imports(path):
-            target = name[1] if name[0] == "qltf_jax" and name[1:] else "errors"
-            # A result's `plot` or `save` fetches its helper when it is called.
-            convenience = not at_top and target in ("files", "plots")
-            if LEVEL.get(target, LEVEL["__init__"]) > LEVEL[part] and not convenience:
-                upward.append((str(path.relative_to(PACKAGE)), ".".join(name)))
-    assert not upward
+    assert sum(map(len, GRAPH.values())) > 500
+    assert [(a, b) for a in GRAPH for b in GRAPH[a] if level(b) > level(a)] == []
 
 
-def test_frequencies_need_numpy_alone():
-    used = {name[0] for path in (PACKAGE / "frequencies").glob("*.py") for name, _ in imports(path)}
+def test_no_modules_import_each_other_in_a_circle():
+    assert len(list(graphlib.TopologicalSorter(GRAPH).static_order())) == len(MODULES)
+
+
+def test_planning_needs_numpy_alone():
+    used = {x.split(".")[0] for path in (PACKAGE / "planning").glob("*.py") for x in imports(path)}
     assert "numpy" in used and "jax" not in used
 
 

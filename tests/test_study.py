@@ -87,7 +87,7 @@ def test_an_ordinary_spelling_gives_the_clean_result(study, clean, typed):
         ("amplitude", "amplitdue", r"key 'amplitdue' in \[input\] \(did you mean 'amplitude'"),
         ("[analysis]", "[analisys]", "table 'analisys' .did you mean 'analysis'"),
         ("[input]", "[Input]", "did you mean 'input'"),
-        ("[input]", "[[input]]", "must be one table"),
+        ("[system]", "[[system]]", "must be one table"),
         ("true", "true\n[sweep]\npaird = true", "did you mean 'paired'"),
         ("true", "true\n[sweep]\nzeta = [1]", r"belongs in \[sweep.params\]"),
         ("true", "true\n[sweep]\nbase_frequency = [1]", "base_omega for rad/s, or base_hz for Hz"),

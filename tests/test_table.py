@@ -35,7 +35,7 @@ def test_a_response_row_by_row():
     r = qj.qltf(qj.Duffing(10.0, 0.1, 1e3, 5e5), qj.Multitone([1, 3], [1, -0.5]), 2)
     table = r.to_pandas()
     assert " ".join(table) == (
-        "order omega hz G_re G_im G_abs G_phase_deg Y_re Y_im U_re U_im valid"
+        "order omega hz G_re G_im G_abs G_phase_deg Y_re Y_im U_re U_im valid error"
     )
     assert list(table["order"]) == [1, 1, 2, 2, 2, 2]
     assert list(table["omega"]) == [1, 3, 0, 2, 4, 6]

@@ -48,6 +48,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             command.add_argument(
                 "--format", choices=formats, default="table", help="default: table"
             )
+            about = "neither read nor write the cache of compiled code"
+            command.add_argument("--no-cache", dest="cache", action="store_false", help=about)
             module = importlib.import_module(f"qltf_jax.cli.{name}")
             module.add_arguments(command)
             command.set_defaults(run=module.run)

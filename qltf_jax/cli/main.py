@@ -5,9 +5,11 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 from qltf_jax.cli.arguments import parse
+from qltf_jax.cli.cache import compiled_code_kept
 from qltf_jax.cli.report import check_plot, print_report, save_plot
 
 _ERROR, _INTERRUPTED = 2, 130
@@ -54,7 +56,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.filterwarnings("default", category=UserWarning)
         warnings.showwarning = lambda text, *_, **__: say("warning", " ".join(str(text).split()))
         try:
-            return _run(args)
+            # A program that calls this function keeps its own JAX settings.
+            with compiled_code_kept() if argv is None and args.cache else nullcontext():
+                return _run(args)
         except KeyboardInterrupt:
             return _INTERRUPTED
         except Exception as error:

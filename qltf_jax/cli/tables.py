@@ -78,18 +78,28 @@ def readable(columns: Columns) -> str:
 
 
 def by_order(columns: Columns) -> str:
-    """One table for each order."""
-    tables = []
-    for n in dict.fromkeys(columns["order"].tolist()):
-        rows = columns["order"] == n
-        own = {name: values[rows] for name, values in columns.items() if name != "order"}
+    """One table for each order, or with several inputs for each part of one."""
+    keys = ["order", *(name for name in columns if name.startswith("degree_"))]
+    labels, tables = np.stack([columns[key] for key in keys], axis=1), []
+    for n, *degrees in dict.fromkeys(map(tuple, labels.tolist())):
+        rows = (labels == [n, *degrees]).all(1)
+        own = {name: values[rows] for name, values in columns.items() if name not in keys}
         invalid = np.count_nonzero(~own["valid"]) if "valid" in own else 0
         note = f" (G is not valid in {invalid} of {rows.sum()} rows)" * bool(invalid)
-        tables.append(f"Order {n}{note}\n{readable(own)}")
+        title = f"Degrees {tuple(degrees)}" if degrees else f"Order {n}"
+        tables.append(f"{title}{note}\n{readable(own)}")
     return "\n\n".join(tables)
+
+
+def by_output(columns: dict[str, Any], shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    """Columns that broadcast to (rows,) or (outputs, rows), with ``output`` first if needed."""
+    first = {"output": np.arange(shape[0])[:, None]} if shape[1:] else {}
+    return {name: np.broadcast_to(x, shape).ravel() for name, x in (first | columns).items()}
 
 
 def spectrum_columns(spectrum: Any) -> dict[str, np.ndarray]:
     omega, values = map(np.asarray, spectrum)
     name = "density" if hasattr(spectrum, "density") else "amplitude"
-    return {"omega": omega, "hz": omega / (2 * np.pi), **polar(name, values)}
+    return by_output(
+        {"omega": omega, "hz": omega / (2 * np.pi), **polar(name, values)}, values.shape
+    )

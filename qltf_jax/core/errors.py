@@ -9,7 +9,13 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class QLTFWarning(UserWarning):
-    """A result was returned, but there is a stated reason to doubt it."""
+    """A result was returned, but there is a stated reason to doubt it.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> warnings.simplefilter("error", qj.QLTFWarning)  # stop at any such result
+    """
 
 
 def warn(message: str) -> None:
@@ -34,7 +40,20 @@ def optional(module: str, extra: str) -> ModuleType:
 
 
 class TooLarge(ValueError):
-    """The work asked for cannot fit; raised before anything of that size is allocated."""
+    """The work asked for cannot fit; raised before anything of that size is allocated.
+
+    Examples
+    --------
+    >>> try:
+    ...     qj.output_frequencies([1.0], order=1000)
+    ... except qj.TooLarge as error:
+    ...     print(error)
+    too high an order: at least 1e+03, and the limit is 200. Lower the order.
+    """
 
     def __init__(self, what: str, size: float, limit: float, remedy: str) -> None:
         super().__init__(f"{what}: at least {size:.3g}, and the limit is {limit:.3g}. {remedy}")
+        self._parts = what, size, limit, remedy
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:  # for a pool of processes
+        return type(self), self._parts

@@ -11,5 +11,5 @@ AnyArray: TypeAlias = jax.Array | np.ndarray
 # One number, which may be traced.
 Scalar: TypeAlias = float | np.number | AnyArray
 # An argument that is turned into an array.
-Numbers: TypeAlias = "complex | np.number | AnyArray | Sequence[Numbers]"
+Numbers: TypeAlias = complex | np.number | AnyArray | Sequence["Numbers"]
 Params: TypeAlias = Mapping[str, Numbers]

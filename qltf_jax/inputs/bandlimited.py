@@ -6,9 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 from jax.tree_util import Partial
+from jaxtyping import Float
 
 from qltf_jax.core import checks
 from qltf_jax.core.tree import Node, concrete, namespace
+from qltf_jax.core.types import AnyArray, Numbers
 from qltf_jax.inputs.multitone import Multitone
 from qltf_jax.planning.bands import Comb
 from qltf_jax.spectra.spectrum import Spectrum
@@ -49,6 +51,11 @@ class BandLimited(Node):
     ----------
     band : (a, b)
         In rad/s.
+
+    Examples
+    --------
+    >>> qj.BandLimited((2.0, 3.0), lambda omega: 1 / omega)
+    BandLimited(2 to 3 rad/s)
     """
 
     _children = ("spectrum",)
@@ -60,8 +67,8 @@ class BandLimited(Node):
 
     def __init__(
         self,
-        band: Any,
-        spectrum: Any | Callable[[np.ndarray], Any] = 1.0,
+        band: Numbers,
+        spectrum: Numbers | Callable[..., Numbers] = 1.0,
         *,
         tolerance: float = 1e-4,
         resolution: int | None = None,
@@ -88,9 +95,18 @@ class BandLimited(Node):
         self._set(tolerance=float(tolerance), resolution=resolution)
 
     @classmethod
-    def from_hz(cls, band: Any, spectrum: Any = 1.0, **settings: Any) -> Self:
+    def from_hz(
+        cls,
+        band: Numbers,
+        spectrum: Numbers | Callable[..., Numbers] = 1.0,
+        *,
+        tolerance: float = 1e-4,
+        resolution: int | None = None,
+    ) -> Self:
         """The same with the band in Hz. A function `spectrum` takes Hz too; U is not rescaled."""
-        return cls(2 * np.pi * checks.bands(band), spectrum, **settings)._replace(_unit=2 * np.pi)
+        omega = 2 * np.pi * checks.bands(band)
+        made = cls(omega, spectrum, tolerance=tolerance, resolution=resolution)
+        return made._replace(_unit=2 * np.pi)
 
     def _at(self, omega: np.ndarray) -> Any:
         """U at frequencies inside the band, shape (points,)."""
@@ -126,7 +142,7 @@ class BandLimited(Node):
         omega, low, high = (x[high - low > 1e-6 * step] for x in (omega, low, high))
         return Multitone(omega, self._at((low + high) / 2) * (high - low) * (dt or 1) / np.pi)
 
-    def waveform(self, t: Any, dt: float | None = None) -> Any:
+    def waveform(self, t: Numbers, dt: float | None = None) -> Float[AnyArray, "..."]:
         """u at the times `t`: the inverse Fourier transform, or (36) if `dt` is given."""
         dt = None if dt is None else checks.positive("dt", dt)
         self._check_system(dt)

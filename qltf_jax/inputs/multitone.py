@@ -3,10 +3,13 @@
 from typing import Any, Self
 
 import numpy as np
+from jaxtyping import Float
 
 from qltf_jax.core import checks
 from qltf_jax.core.errors import warn
+from qltf_jax.core.promotion import standard_promotion
 from qltf_jax.core.tree import namespace
+from qltf_jax.core.types import AnyArray, Numbers
 from qltf_jax.inputs.base import Periodic
 from qltf_jax.planning.lattice import TOLERANCE, harmonics
 from qltf_jax.spectra.spectrum import Spectrum
@@ -50,14 +53,22 @@ class Multitone(Periodic):
         May be complex.
     phase : number or (tones,) array
         In radians.
+
+    Examples
+    --------
+    >>> tones = qj.Multitone([2.5, 7.5], [0.25, 0.75])
+    >>> print(tones, tones.waveform(0.0))
+    Multitone(2 tones from 2.5 to 7.5 rad/s) 1.0
     """
 
     _weight = 2 * np.pi
 
-    def __init__(self, omega: Any, amplitude: Any, phase: Any = 0.0) -> None:
-        omega = tone_frequencies("omega", omega)
-        amplitude = checks.numbers("amplitude", amplitude, allow_complex=True)
-        phase = checks.numbers("phase", phase)
+    def __init__(self, omega: Numbers, amplitude: Numbers, phase: Numbers = 0.0) -> None:
+        sizes = checks.numbers("amplitude", amplitude, allow_complex=True)
+        self._start(tone_frequencies("omega", omega), sizes, checks.numbers("phase", phase))
+
+    @standard_promotion
+    def _start(self, omega: np.ndarray, amplitude: Any, phase: Any) -> None:
         for name, value in (("amplitude", amplitude), ("phase", phase)):
             if value.shape not in ((), omega.shape):
                 raise ValueError(
@@ -70,13 +81,13 @@ class Multitone(Periodic):
         self.omega.flags.writeable = False
 
     @classmethod
-    def from_hz(cls, hz: Any, amplitude: Any, phase: Any = 0.0) -> Self:
+    def from_hz(cls, hz: Numbers, amplitude: Numbers, phase: Numbers = 0.0) -> Self:
         """The same with the frequencies in Hz."""
         omega = 2 * np.pi * checks.fixed("hz", hz)
         single = getattr(hz, "dtype", None) == np.float32
         return cls(2 * np.pi * tone_frequencies("hz", hz) if single else omega, amplitude, phase)
 
-    def waveform(self, t: Any) -> Any:
+    def waveform(self, t: Numbers) -> Float[AnyArray, "..."]:
         """u at the times `t`."""
         return Spectrum(self.omega, self.amplitude).waveform(t)
 

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from qltf_jax.core import checks
+from qltf_jax.core.promotion import standard_promotion
 from qltf_jax.core.tree import is_traced, namespace
+from qltf_jax.core.types import Numbers
 from qltf_jax.inputs.base import Periodic
 
 
@@ -22,14 +24,22 @@ class Sampled(Periodic):
         DFT bins at or below this fraction of the largest are empty: they hold round-off, or the
         noise of a measurement. The default removes the round-off of `u`'s own precision. Where
         `u` is traced, every bin counts as a line.
+
+    Examples
+    --------
+    >>> qj.Sampled(np.cos(2 * np.pi * np.arange(8) / 8), dt=0.125).hz
+    array([1.])
     """
 
     dt: float
     _samples: int
 
-    def __init__(self, u: Any, dt: float, *, floor: float | None = None) -> None:
+    def __init__(self, u: Numbers, dt: float, *, floor: float | None = None) -> None:
         single = getattr(u, "dtype", None) == np.float32
-        u, dt = checks.numbers("u", u), checks.positive("dt", dt)
+        self._start(checks.numbers("u", u), checks.positive("dt", dt), floor, single)
+
+    @standard_promotion
+    def _start(self, u: Any, dt: float, floor: float | None, single: bool) -> None:
         if u.ndim != 1 or not u.size:
             raise ValueError(f"u must be one period of samples in a row, got shape {u.shape}")
         if floor is not None and not 0 <= floor < 1:

@@ -12,7 +12,9 @@ from qltf_jax.planning.layout import fold
 from qltf_jax.spectra.figures import HarmonicDistortion, Intermodulation
 
 # The multiples of the two tones: the tones, the products of order 2, and those of order 3.
-_PRODUCTS = np.array([(1, 0), (0, 1), (-1, 1), (1, 1), (2, -1), (-1, 2)])
+PRODUCTS = np.array([(1, 0), (0, 1), (-1, 1), (1, 1), (2, -1), (-1, 2)])
+UP_TO_ORDER_3 = np.array([m for m in product(range(-3, 4), repeat=2) if np.abs(m).sum() <= 3])
+_PRODUCTS = PRODUCTS
 
 
 def _lines(omega: np.ndarray, nyquist: float) -> np.ndarray:
@@ -75,16 +77,15 @@ def harmonic_distortion(amplitude: Complex[AnyArray, "... harmonics"]) -> Harmon
 
 
 def product_lines(tones: np.ndarray, order: int, nyquist: float) -> np.ndarray:
-    """The frequencies of `_PRODUCTS`, which no other product up to order 3 may share."""
+    """The frequencies of `PRODUCTS`, which no other product up to order 3 may share."""
     if tones[0] == 0:
         raise ValueError(
             "intermodulation takes two tones and no constant: give that as the bias u0"
         )
     _require("intermodulation", tones, 2, order, 3)
-    every = np.array([m for m in product(range(-3, 4), repeat=2) if np.abs(m).sum() <= 3])
-    lines = _lines(_PRODUCTS @ tones, nyquist)
+    lines = _lines(PRODUCTS @ tones, nyquist)
     # Each product meets itself and its negative.
-    shared = _meet(lines, _lines(every @ tones, nyquist)).sum(1) > 2
+    shared = _meet(lines, _lines(UP_TO_ORDER_3 @ tones, nyquist)).sum(1) > 2
     if (shared := shared | np.isclose(lines, nyquist, 1e-9, 0)).any():
         raise ValueError(
             f"several products of the tones {tones[0]:.9g} and {tones[1]:.9g} rad/s fall on "

@@ -1,6 +1,5 @@
 """Distortion figures: what they hold, and how they print."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -13,8 +12,9 @@ from qltf_jax.core.types import AnyArray
 Figure = Float[AnyArray, "..."]
 Pair = Float[AnyArray, "... 2"]
 
-_HARMONICS_SHOWN = 9
+_MOST_ROWS = 10
 _MOST_TABLES = 10
+_HEADINGS = {"dbc": "dBc", "iip": "IIP", "oip": "OIP"}
 
 
 def _decibels(ratio: AnyArray) -> AnyArray:
@@ -43,8 +43,17 @@ class _WithError:
         self.error = error
         return self
 
-    def _rows(self) -> Sequence[str]:
+    def _rows(self) -> list[str]:
         """The table of figures without leading axes."""
+        (_, names), *columns = self._columns().items()
+        rows = [f"{'':12}" + "".join(f"{_HEADINGS.get(k, k):>12}" for k, _ in columns)]
+        for i, name in enumerate(names):
+            cells = (format(x[i], "12.2f" if k == "dbc" else "12.4g") for k, x in columns)
+            rows.append(f"{name:12}" + "".join(cells))
+        return rows if len(rows) <= _MOST_ROWS else [*rows[: _MOST_ROWS - 1], rows[-1]]
+
+    def _columns(self) -> dict[str, Any]:
+        """The name, the ratio and more of each figure, which are the last axis."""
         raise NotImplementedError
 
     def _shape(self) -> tuple[int, ...]:
@@ -101,16 +110,11 @@ class HarmonicDistortion(_WithError, _Harmonics):
     def _shape(self) -> tuple[int, ...]:
         return np.shape(self.thd)
 
-    def _rows(self) -> Sequence[str]:
-        shown = {f"HD{k}": x for k, x in self.ratio.items() if k <= _HARMONICS_SHOWN}
-        return [
-            f"{'':4} {'ratio':>11} {'dBc':>8}",
-            *(
-                f"{k:4} {x:11.4g} {_decibels(x):8.2f}"
-                for k, x in (shown | {"THD": self.thd}).items()
-            ),
-            f"fundamental: {self.fundamental:.6g}",
-        ]
+    def _columns(self) -> dict[str, Any]:
+        ratio = np.stack([*self.ratio.values(), self.thd], -1)
+        names = np.array([*(f"HD{k}" for k in self.ratio), "THD"])
+        amplitude = ratio * np.asarray(self.fundamental)[..., None]
+        return {"figure": names, "ratio": ratio, "dbc": _decibels(ratio), "amplitude": amplitude}
 
 
 class _Products(NamedTuple):
@@ -157,13 +161,7 @@ class Intermodulation(_WithError, _Products):
     def _shape(self) -> tuple[int, ...]:
         return np.shape(self.im2)[:-1]
 
-    def _rows(self) -> Sequence[str]:
-        names = ("IM2 w2 - w1", "IM2 w2 + w1", "IM3 2w1 - w2", "IM3 2w2 - w1")
-        columns = np.reshape(self, (3, 4)).T
-        return [
-            f"{'':12} {'ratio':>11} {'dBc':>8} {'IIP':>11} {'OIP':>11}",
-            *(
-                f"{name:12} {ratio:11.4g} {_decibels(ratio):8.2f} {iip:11.4g} {oip:11.4g}"
-                for name, (ratio, iip, oip) in zip(names, columns, strict=True)
-            ),
-        ]
+    def _columns(self) -> dict[str, Any]:
+        names = np.array(["IM2 w2-w1", "IM2 w2+w1", "IM3 2w1-w2", "IM3 2w2-w1"])
+        ratio, iip, oip = (np.concatenate(self[i : i + 2], -1) for i in (0, 2, 4))
+        return {"figure": names, "ratio": ratio, "dbc": _decibels(ratio), "iip": iip, "oip": oip}

@@ -81,6 +81,8 @@ class Lines(OnLines):
     Attributes
     ----------
     order : int
+    degrees : tuple of int or None
+        With several inputs, the degree in each.
     omega, hz : (lines,) arrays
         The frequencies this order reaches, ascending, in rad/s and in Hz.
     G, Y : (..., lines) complex arrays
@@ -102,6 +104,7 @@ class Lines(OnLines):
 
     _children = (*ARRAYS, "error")
     order: int
+    degrees: tuple[int, ...] | None = None
     G: Complex[AnyArray, "... lines"]
     Y: Complex[AnyArray, "... lines"]
     U: Complex[AnyArray, "... lines"]
@@ -141,5 +144,12 @@ class Lines(OnLines):
             **{name: jax.tree.map(extend, getattr(self, name)) for name in self._children},
         )
 
+    def _names(self) -> tuple[str, str]:
+        """Its title, and the subscript of its G."""
+        if self.degrees is None:
+            return f"Order {self.order}", str(self.order)
+        return f"Degrees {self.degrees}", ",".join(map(str, self.degrees))
+
     def __repr__(self) -> str:
-        return self._table(f"Order {self.order}", f"G_{self.order}", self.G)
+        title, index = self._names()
+        return self._table(title, f"G_{index}", self.G)

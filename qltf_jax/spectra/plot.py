@@ -1,14 +1,17 @@
 """The magnitude and phase of QLTFs, one column of panels per order."""
 
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qltf_jax.core.errors import optional
 from qltf_jax.core.plotting import frequency_axis, on_host, phase_degrees
 from qltf_jax.spectra.lines import Lines
-from qltf_jax.spectra.orders import ByOrder
 from qltf_jax.spectra.table import leading_axes
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_STEMS = 40
 _MOST_COLUMNS = 4
@@ -34,12 +37,12 @@ def _draw(panels: Any, lines: Lines, row: tuple[int, ...], unit: float, **style:
     few = len(x) <= _MOST_STEMS
     for panel, y in zip(panels, (size, phase), strict=True):
         panel.plot(x, y, "o", markersize=5 if few else 2, rasterized=len(x) > 5000, **style)
-        if few:
+        if few and lines.G.size <= 3 * len(x):  # the stems of many outputs would hide each other
             panel.vlines(x, 0, y, color=style["color"], linewidth=1.2)
-    if (stderr := getattr(lines, "stderr", None)) is not None:
+    if (stderr := getattr(lines, "stderr", None)) is not None and not np.isnan(stderr).all():
         spread = np.broadcast_to(stderr, lines.G.shape)[row]
         with np.errstate(divide="ignore", invalid="ignore"):
-            angle = np.degrees(np.where(spread < size, np.arcsin(spread / size), np.pi))
+            angle = np.degrees(np.where(spread >= size, np.pi, np.arcsin(spread / size)))
         bars = {"fmt": "none", "ecolor": style["color"], "alpha": 0.5, "capsize": 3 * few}
         panels[0].errorbar(x, size, spread, elinewidth=0.8, **bars)
         panels[1].errorbar(x, phase, angle, elinewidth=0.8, **bars)
@@ -53,7 +56,7 @@ def _mark_invalid(panel: Any, lines: Lines, unit: float) -> None:
         panel.plot(x, np.zeros(len(x)), "x", color="crimson", label="not valid", **where)
 
 
-def _draw_order(panels: Any, result: ByOrder, lines: Lines, hz: bool) -> None:
+def _draw_order(panels: Any, result: Iterable[Lines], lines: Lines, hz: bool) -> None:
     magnitude, phase = panels
     unit, label = frequency_axis(hz)
     axes = leading_axes(result, lines.G.shape[:-1])
@@ -70,30 +73,26 @@ def _draw_order(panels: Any, result: ByOrder, lines: Lines, hz: bool) -> None:
         magnitude.set_yscale("log", nonpositive="clip")
         magnitude.set_ylim(size.min() / 3, size.max() * 3)
     else:
-        magnitude.set_ylim(bottom=0)
+        magnitude.set_ylim(0, max(magnitude.get_ylim()[1], 1.1 * size.max(initial=0)))
         magnitude.ticklabel_format(axis="y", scilimits=(-3, 4), useMathText=True)
-    magnitude.set(title=f"Order {lines.order}", ylabel=f"$|G_{{{lines.order}}}|$")
+    title, index = lines._names()
+    magnitude.set(title=title, ylabel=f"$|G_{{{index}}}|$")
     magnitude.tick_params(labelbottom=False)
     phase.sharex(magnitude)
-    phase.set(xlabel=label, ylabel=f"phase of $G_{{{lines.order}}}$ (deg)")
+    phase.set(xlabel=label, ylabel=f"phase of $G_{{{index}}}$ (deg)")
     phase.set(ylim=(-200, 200), yticks=range(-180, 181, 90))
     for panel in panels:
         panel.grid(alpha=0.3)
-    if magnitude.get_legend_handles_labels()[0]:
-        magnitude.legend(fontsize="small")
 
 
 def plot_orders(
-    result: ByOrder, orders: Any = None, *, hz: bool = False, two_sided: bool = False
-) -> Any:
-    """Draw G_n for one order, several, or by default all; returns the Matplotlib figure.
+    result: Iterable[Lines], chosen: Sequence[Lines], hz: bool, two_sided: bool
+) -> "Figure":
+    """Draw the `chosen` orders of `result`.
 
     Few lines are stems, many are dots, and the QLTFs of a band-limited input are curves.
     """
-    wanted = result.orders if orders is None else np.ravel(orders).tolist()
-    if not wanted:
-        raise ValueError(f"there are no orders to plot; this result has orders {result.orders}")
-    chosen = [on_host(result[n]) for n in wanted]
+    chosen = [on_host(lines) for lines in chosen]
     rows = -(-len(chosen) // _MOST_COLUMNS)
     count = -(-len(chosen) // rows)
     figure = optional("matplotlib.pyplot", "plot").figure(
@@ -104,4 +103,11 @@ def plot_orders(
         row, column = divmod(position, count)
         panels = [figure.add_subplot(grid[2 * row + part, column]) for part in (0, 1)]
         _draw_order(panels, result, lines.two_sided() if two_sided else lines, hz)
+    entries = {
+        label: handle
+        for panel in figure.axes
+        for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
+    }
+    if entries:  # one for all panels, where it hides no line
+        figure.legend(entries.values(), entries, loc="outside right upper", fontsize="small")
     return figure

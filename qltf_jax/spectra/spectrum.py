@@ -21,6 +21,12 @@ _FIGURE_OFF = 10 ** (2 / 20)  # a distortion figure warns when it is off by this
 _FAINTEST = 1e-12  # of the carrier; below it a figure is round-off
 
 
+def far_off(found: AnyArray, true: AnyArray) -> AnyArray:
+    """Where a distortion ratio is too far from its true value to pass in silence."""
+    found, true = found + _FAINTEST, true + _FAINTEST
+    return (found > _FIGURE_OFF * true) | (true > _FIGURE_OFF * found)
+
+
 def merged(omega: np.ndarray, amplitude: AnyArray) -> tuple[np.ndarray, AnyArray]:
     """Cosines at any frequencies >= 0, sorted, with those that meet added up."""
     first, line = cluster(omega, TOLERANCE * omega.max())
@@ -137,12 +143,11 @@ class Spectrum(OnLines):
         seen = concrete(self)
         if seen is None or seen._corrected is None or not np.all(seen.error <= TRUSTED):
             return
-        found, true = (np.ravel(figure(x)) + _FAINTEST for x in (seen, seen._corrected))
-        if (factor := np.maximum(found / true, true / found)).max() > _FIGURE_OFF:
-            worst = factor.argmax()
+        found, true = (np.ravel(figure(x)) for x in (seen, seen._corrected))
+        if (off := far_off(found, true)).any():
             warn(
-                f"the orders up to {self._order} give {name} as {found[worst] - _FAINTEST:.3g}, "
-                f"but with those left out it is about {true[worst]:.3g}: raise the order"
+                f"the orders up to {self._order} give {name} as {found[off][0]:.3g}, but with "
+                f"those left out it is about {true[off][0]:.3g}: raise the order"
             )
 
     def __iter__(self) -> Iterator[AnyArray]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Any, NamedTuple, NoReturn, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, Self
 
 import jax
 import numpy as np
@@ -253,6 +253,12 @@ class BandResponse(Series):
 
     def _lines(self, position: int) -> Band:
         return self._bands[position]
+
+    if TYPE_CHECKING:
+
+        def __getitem__(self, n: int) -> Band: ...
+
+        def __iter__(self) -> Iterator[Band]: ...
 
     def _powers(self) -> list[Any]:
         """In proportion to each order's energy, by Parseval's theorem."""

@@ -38,7 +38,13 @@ def analyse(
     for name in wrt:
         system._value(name)
     found: tuple[Series, Mapping[str, Series]]
-    if isinstance(check_input(input, system), BandLimited):
+    if system._inputs == 1 and isinstance(input, list | tuple) and len(input) == 1:
+        (input,) = input
+    if system._inputs > 1:
+        from qltf_jax.volterra.several.respond import respond_to_several
+
+        found = respond_to_several(system, input, order, method, precision, wrt, tolerance)
+    elif isinstance(check_input(input, system), BandLimited):
         found = respond_to_band(system, input, order, method, precision, wrt, tolerance)
     else:
         given = lay_out(input.omega, order, system.dt), input.amplitude, input._weight
@@ -50,7 +56,7 @@ def analyse(
 @overload
 def qltf(
     system: System,
-    input: Periodic,
+    input: Periodic | Sequence[Periodic],
     order: int,
     method: Method = ...,
     *,
@@ -69,7 +75,7 @@ def qltf(
 ) -> BandResponse: ...
 def qltf(
     system: System,
-    input: Periodic | BandLimited,
+    input: Periodic | Sequence[Periodic] | BandLimited,
     order: int,
     method: Method = "auto",
     *,
@@ -86,6 +92,7 @@ def qltf(
     ----------
     system : System
     input : Multitone, Sampled or BandLimited
+        For a system with several inputs, a list with one Multitone or Sampled for each.
     order : int
     method : {"auto", "recursion", "sum"}
         The order recursion, or the n-fold sum (30), (32); "auto" takes the cheaper.
@@ -114,7 +121,7 @@ def qltf(
 @overload
 def sensitivity(
     system: System,
-    input: Periodic,
+    input: Periodic | Sequence[Periodic],
     order: int,
     wrt: Names = ...,
     method: Method = ...,
@@ -135,7 +142,7 @@ def sensitivity(
 ) -> dict[str, BandResponse]: ...
 def sensitivity(
     system: System,
-    input: Periodic | BandLimited,
+    input: Periodic | Sequence[Periodic] | BandLimited,
     order: int,
     wrt: Names = None,
     method: Method = "auto",

@@ -1,6 +1,6 @@
 """The answer of `qltf`: what any series of orders offers, and the one for an input of lines."""
 
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -88,6 +88,8 @@ class Series(ByOrder):
 class Response(Series):
     """The QLTFs of orders 1..n: ``r[n]`` holds `omega`, `G`, `Y`, `U` and `valid`.
 
+    With several inputs, ``r[i, j]`` is the part of degree i in the first and j in the second.
+
     Attributes
     ----------
     order : int
@@ -129,6 +131,10 @@ class Response(Series):
     def __init__(self, **fields: Any) -> None:
         self._set(**fields, orders=tuple(range(1, len(fields["_counts"]) + 1)))
 
+    if TYPE_CHECKING:
+
+        def __getitem__(self, n: int | tuple[int, ...]) -> Lines: ...
+
     def _sizes(self) -> np.ndarray:
         starts = np.cumsum([0, *self._counts[:-1]])
         return np.hypot.reduceat(np.abs(self._amplitudes(np.asarray(self._Y))), starts, axis=-1)
@@ -136,7 +142,7 @@ class Response(Series):
     def _powers(self) -> list[Any]:
         Y = namespace(self._Y).asarray(self._Y)
         power = (self._amplitudes(Y) * Y.conj()).real / self._weight
-        return [power[..., self._span(position)].sum(-1) for position in range(len(self))]
+        return [power[..., self._span(position)].sum(-1) for position in range(self.order)]
 
     def _tones(self) -> tuple[np.ndarray, int, float]:
         """The input's frequencies, the highest order, and the Nyquist frequency."""
@@ -150,7 +156,7 @@ class Response(Series):
         span = self._span(position)
 
         def part(joined: Any) -> Any:  # slicing on the host compiles nothing
-            if is_traced(joined) or isinstance(joined, np.ndarray):
+            if is_traced(joined):
                 return joined[..., span]
             return jax.device_put(np.asarray(joined)[..., span])
 

@@ -49,7 +49,9 @@ def _advise(name: str, own: Keys, key: str) -> str | None:
     return None
 
 
-def _table(name: str, value: Any) -> dict[str, Any]:
+def _table(name: str, value: Any) -> Any:
+    if name == "input" and isinstance(value, list) and all(isinstance(x, dict) for x in value):
+        return [_table(name, one) for one in value]  # [[input]], once for each input
     own = _SETTINGS.get(name, {})
     if name in _KINDS and isinstance(value, dict):
         kinds = _KINDS[name]

@@ -10,6 +10,7 @@ from qltf_jax.cli.study.keys import check_tables
 from qltf_jax.cli.study.tables import input, system
 from qltf_jax.cli.study.text import read_tables
 from qltf_jax.cli.study.units import in_radians, require
+from qltf_jax.systems.base import System
 
 
 class Study:
@@ -26,8 +27,11 @@ class Study:
         with self._naming():
             tables = check_tables(read_tables(self.path))
             tables.pop("version", None)
+            inputs = tables.pop("input", [])
+            inputs = inputs if isinstance(inputs, list) else [inputs]
+            self._inputs = [in_radians("input", table) for table in inputs]
             self._tables = {name: in_radians(name, table) for name, table in tables.items()}
-        self.in_hz = any(key.endswith("hz") for key in tables.get("input", ()))
+        self.in_hz = any(key.endswith("hz") for table in inputs for key in table)
 
     @contextmanager
     def _naming(self, table: str = "") -> Iterator[None]:
@@ -44,18 +48,17 @@ class Study:
             require(table, *needs)
         return table
 
-    def _kind(self, name: str) -> tuple[str, dict[str, Any]]:
-        if name not in self._tables:
-            raise ValueError(f"{self.path}: the table [{name}] is missing")
-        table = self.settings(name)
-        return table.pop("kind"), table
-
-    def system(self) -> Any:
-        kind, table = self._kind("system")
+    def system(self) -> System:
+        if not (table := self.settings("system")):
+            raise ValueError(f"{self.path}: the table [system] is missing")
         with self._naming("system"):
-            return system.build(kind, table, self.path.parent)
+            return system.build(table.pop("kind"), table, self.path.parent)
 
     def input(self) -> Any:
-        kind, table = self._kind("input")
+        """The input, or a list of them if there are several."""
+        if not self._inputs:
+            raise ValueError(f"{self.path}: the table [input] is missing")
+        folder, dt = self.path.parent, self.settings("system").get("dt")
         with self._naming("input"):
-            return input.build(kind, table, self.path.parent, self.settings("system").get("dt"))
+            built = [input.build(x.pop("kind"), x, folder, dt) for x in map(dict, self._inputs)]
+        return built if built[1:] else built[0]

@@ -50,8 +50,9 @@ def _worst(total: Total) -> float:
     return float(np.nan_to_num(np.max(total.error), nan=np.inf, posinf=np.inf))
 
 
-def _remedy(system: System, tones: Tones, order: int, sampling: Sampling, found: Total) -> str:
-    """The order that would do, or why none will."""
+def _warning(system: System, tones: Tones, order: int, sampling: Sampling, found: Total) -> str:
+    """How far off the sum is; and the order that would do, or why none will."""
+    off = _off_by(order, _worst(found))
     growth, reached = radius(np.asarray(found.sizes)[:, :order]), order
     for most in (x for x in _AHEAD if x > order):
         sampling = sampling if sampling.order >= most else sample(tones.omega, most)
@@ -59,24 +60,24 @@ def _remedy(system: System, tones: Tones, order: int, sampling: Sampling, found:
             break
         at = partial(sum_on, sampling, system, tones)
         if (last := at(most)).on_pole:
-            return "a line of a higher order falls on a pole, so no order will do"
+            return f"{off}, and no order will do: a line of a higher one falls on a pole"
         growth = radius(np.asarray(last.sizes)[:, :most])
         if _worst(last) <= TRUSTED or _work(system, sampling) <= _CHEAP:
             for n in range(reached + 1, most + 1):
                 if _worst(at(n)) <= TRUSTED:
-                    return f"order {n} would do"
+                    return f"{off}: order {n} would do"
         reached = most
     if found.point.has_kinks and (reach := kink_radius(system, tones)) <= min(growth, 1.5):
         return (
             "the response reaches a kink of the model (abs, max, a comparison) at about "
-            f"{reach:.2g} of this input. The series knows only one side of it, so no order will "
-            "do: use harmonic_balance"
+            f"{reach:.2g} of this input. The series knows only one side of it, so {off}, and "
+            "no order will do: use harmonic_balance"
         )
     if growth <= 1:
         return divergence(growth)
     if reached == order:
-        return "raise the order, or if that does not help, use harmonic_balance"
-    return f"no order up to {reached} will do: lower the amplitude, or use harmonic_balance"
+        return f"{off}: raise the order, or if that does not help, use harmonic_balance"
+    return f"{off}, and no order up to {reached} will do: use harmonic_balance"
 
 
 def _off_by(order: int, error: float) -> str:
@@ -90,8 +91,8 @@ def judge(system: System, tones: Tones, order: int, sampling: Sampling, found: T
     if seen is None:
         return Assessment(found.error)
     system, tones, found = seen
-    if (error := _worst(found)) > TRUSTED:
-        warn(f"{_off_by(order, error)}: {_remedy(system, tones, order, sampling, found)}")
+    if _worst(found) > TRUSTED:
+        warn(_warning(system, tones, order, sampling, found))
     if len(tones.omega) > 3 or not sampling.exact:  # then there are no distortion figures
         return Assessment(found.error[()])
     bins = sampling.bins(max(sampling.order, 3))

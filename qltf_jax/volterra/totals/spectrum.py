@@ -6,6 +6,7 @@ import numpy as np
 
 from qltf_jax.core.promotion import standard_promotion
 from qltf_jax.core.tree import concrete, namespace
+from qltf_jax.core.types import AnyArray
 from qltf_jax.inputs.base import gather
 from qltf_jax.inputs.multitone import Multitone
 from qltf_jax.inputs.sampled import Sampled
@@ -19,7 +20,6 @@ from qltf_jax.volterra.totals.grid import as_cosines
 from qltf_jax.volterra.verdicts import raise_faults
 
 
-@standard_promotion
 def output_spectrum(
     system: System, input: Multitone | Sampled | Sequence[Multitone | Sampled], order: int
 ) -> Spectrum:
@@ -48,11 +48,18 @@ def output_spectrum(
     >>> print(f"{abs(spectrum.at(7.5)):.3e}", spectrum.error < 0.01)
     6.494e-05 True
     """
+    return summed_output(system, input, order)[0]
+
+
+@standard_promotion
+def summed_output(system: System, input: object, order: int) -> tuple[Spectrum, AnyArray]:
+    """`output_spectrum`, and the equilibrium."""
     system, order = check_system(system), check_order(order)
     tones = gather(input, system, "output_spectrum")
 
-    def by_lines() -> Spectrum:
-        return analyse(system, input, order)[0].spectrum()
+    def by_lines() -> tuple[Spectrum, AnyArray]:
+        response = analyse(system, input, order)[0]
+        return response.spectrum(), response.equilibrium
 
     if not system._has_expansion or system._series_ends:
         return by_lines()
@@ -66,8 +73,11 @@ def output_spectrum(
             return by_lines()
         warn_if_unstable(seen.linear)
     error, corrected = judge(system, tones, order, sampling, found)
-    bins = sampling.bins(order)
-    coefficients = namespace(found.lines).asarray(found.lines)[..., bins]
-    lines = as_cosines(np.asarray(sampling.grid.omega)[bins], coefficients, system.dt)
-    spectrum = Spectrum(*lines, error=error, _corrected=corrected, _order=order)
-    return spectrum._driven_by(tones.omega, tones.amplitude.sum(0), system.dt)
+    xp, bins = namespace(found), sampling.bins(order)
+    rest = xp.ravel(xp.asarray(found.point.output))[: np.size(error)].reshape(np.shape(error))
+    coefficients = xp.asarray(found.lines)[..., bins]
+    omega, amplitude = as_cosines(np.asarray(sampling.grid.omega)[bins], coefficients, system.dt)
+    if order == 1 and omega[1:].size == tones.omega.size and xp is np and not rest.any():
+        omega, amplitude = omega[1:], amplitude[..., 1:]  # nothing reaches zero
+    spectrum = Spectrum(omega, amplitude, error=error, _corrected=corrected, _order=order)
+    return spectrum._driven_by(tones.omega, tones.amplitude.sum(0), system.dt), rest

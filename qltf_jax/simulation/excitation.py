@@ -1,7 +1,7 @@
 """An input as a function of time: ``drive(t)`` gives the values of a system's input terms."""
 
 import math
-from typing import Any
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,19 @@ from qltf_jax.core.tree import Node, namespace
 _OVERSAMPLING, _TAPS = 8, 10
 
 
+class Jumps(Protocol):
+    """The times at which an equation's terms jump."""
+
+    def next_jump(self, t: Array) -> tuple[Array, Array]:
+        """The times just before and just after the first jump that follows `t`."""
+
+
+def just_before(t: Array) -> Array:
+    """The number before `t`; the one before zero would be flushed to zero."""
+    t = lax.stop_gradient(t)
+    return jnp.where(t == 0, -jnp.finfo(t.dtype).tiny, jnp.nextafter(t, -jnp.inf))
+
+
 class Drive(Node):
     """`longest_step` is short enough that a solver cannot step over a feature of the input."""
 
@@ -21,6 +34,28 @@ class Drive(Node):
     def __call__(self, t: Array) -> Array:
         """The input terms at one time, shape (input terms,)."""
         raise NotImplementedError
+
+    def held(self) -> "Held | None":
+        """The part of the input that jumps at its samples."""
+        return None
+
+
+class Several(Drive):
+    """One drive for each input. `order` puts their terms, joined, into the system's order."""
+
+    _children = ("drives", "longest_step")
+    drives: list[Drive]
+    order: np.ndarray
+
+    def __init__(self, drives: list[Drive], input_of: tuple[int, ...]) -> None:
+        self._set(drives=drives, order=np.argsort(np.argsort(input_of, kind="stable")))
+        self._set(longest_step=min(drive.longest_step for drive in drives))
+
+    def __call__(self, t: Array) -> Array:
+        return jnp.concatenate([drive(t) for drive in self.drives])[self.order]
+
+    def held(self) -> "Held | None":
+        return next(filter(None, (drive.held() for drive in self.drives)), None)
 
 
 def _derivatives(omega: np.ndarray, amplitude: Any, terms: tuple[int, ...]) -> Any:
@@ -134,9 +169,12 @@ class Held(Drive):
         nearest = jnp.round(t / self.longest_step) * self.longest_step
         return jnp.where(jnp.abs(t - nearest) <= 1e-7 * self.longest_step, nearest, t)
 
-    def next_jump(self, t: Array) -> Array:
-        """The first sampling instant after `t`."""
-        return (self._index(t) + 1) * self.longest_step
+    def held(self) -> "Held":
+        return self
+
+    def next_jump(self, t: Array) -> tuple[Array, Array]:
+        jump = lax.stop_gradient((self._index(t) + 1) * self.longest_step)
+        return just_before(jump), jump
 
     def __call__(self, t: Array) -> Array:
         return self.samples[:, self._index(t).astype(int) % self.samples.shape[1]]

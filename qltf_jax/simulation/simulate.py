@@ -1,6 +1,7 @@
 """`simulate`, and the checks of its arguments that `steady_state` and `fit` share."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -9,30 +10,31 @@ from jax import Array
 
 from qltf_jax.core import checks
 from qltf_jax.core.errors import TooLarge
+from qltf_jax.core.promotion import standard_promotion
 from qltf_jax.core.tree import concrete, is_traced, namespace
+from qltf_jax.core.types import Numbers, Scalar
 from qltf_jax.inputs.base import Periodic
-from qltf_jax.inputs.sampled import Sampled
-from qltf_jax.planning.lattice import TOLERANCE, harmonics
-from qltf_jax.simulation.excitation import Drive, Held, Spline, Tones, periodic_samples
-from qltf_jax.simulation.integrate import SOLVERS, Method, Motion, integrate, iterate, longest_lag
+from qltf_jax.simulation.driving import check_simulated, input_samples, make_drive
+from qltf_jax.simulation.excitation import Drive
+from qltf_jax.simulation.history import History
+from qltf_jax.simulation.integrate import (
+    SOLVERS,
+    Method,
+    Motion,
+    integrate,
+    iterate,
+    longest_lag,
+    longest_lead,
+)
 from qltf_jax.simulation.trajectory import Trajectory
-from qltf_jax.spectra.spectrum import Spectrum
-from qltf_jax.systems.base import System, check_system
+from qltf_jax.systems.base import System
+
+Solver = Literal["adaptive", "stiff", "rk4"]
 
 _PAPER_STEP = 0.005
-_MOST_SUMMED = 16  # more tones than this are quicker to read from a table
 _MOST_SAMPLES = 1e8
 _ON_A_SAMPLE = 1e-6  # of the sample time
-
-
-def check_simulated(system: Any, input: Any) -> None:
-    check_system(system)._dynamics()
-    if not isinstance(input, Periodic):
-        raise ValueError(
-            f"only a Multitone or a Sampled input can be simulated, not a {type(input).__name__}. "
-            "Give samples as Sampled(u, dt), and a band as a Multitone with tones across it"
-        )
-    input._check_system(system.dt)
+_MOST_REMEMBERED = 2**14  # steps within the longest delay
 
 
 def check_method(
@@ -52,6 +54,17 @@ def check_method(
         raise ValueError('step is the fixed step of solver="rk4"; the others choose their own')
     if hold and solver == "rk4":
         raise ValueError('solver="rk4" would step across the jumps of a held input: use another')
+    if (delays := system._dynamics().delays) is not None:
+        if hold or solver == "rk4":
+            raise ValueError(
+                'a system with delays cannot be simulated with hold or with solver="rk4", whose '
+                "steps would cross the delayed jumps: leave that option out"
+            )
+        if (seen := concrete(delays.of_signals)) is not None and not seen.all():
+            raise ValueError(
+                "a delay is zero, and no step of a simulation may be longer than the shortest: "
+                "write that term without the delay"
+            )
     if not 1e-15 <= checks.positive("rtol", rtol) < 1:
         raise ValueError(f"rtol must be from 1e-15 to below 1, got {rtol}")
     if ((atol := checks.fixed("atol", atol)) < 0).any():
@@ -76,7 +89,7 @@ def equilibrium(system: System) -> tuple[Array, Any]:
 def initial_state(system: System, x0: Any) -> Any:
     """`x0` checked, or the equilibrium; under `jit`, NaN if there is none."""
     if x0 is None:
-        state, missing = equilibrium(system)
+        state, missing = equilibrium(system._with_bias())
         if concrete(missing):
             raise ValueError(
                 "no equilibrium was found to start from: give the system a better guess of it, "
@@ -89,39 +102,43 @@ def initial_state(system: System, x0: Any) -> Any:
     return x0.reshape(shape)
 
 
-def make_drive(system: System, input: Periodic, hold: bool) -> Drive:
-    """The input of a continuous system."""
-    terms, omega = system._dynamics().input_terms, input.omega
-    if hold:
-        if not isinstance(input, Sampled):
-            raise ValueError("only samples can be held: give the input as Sampled(u, dt)")
-        samples = periodic_samples(input._bins, input.amplitude, input._samples)
-        return Held(samples, input.dt, terms)
-    if len(omega) > _MOST_SUMMED:
-        if isinstance(input, Sampled):
-            return Spline(input._bins, input._samples * input.dt, input.amplitude, terms)
-        bins = harmonics(omega, TOLERANCE / 100, 100 * len(omega))
-        if bins is not None and bins.any():
-            return Spline(bins, 2 * np.pi * bins.max() / omega.max(), input.amplitude, terms)
-    return Tones(omega, input.amplitude, terms)
+def follow(
+    system: System, drive: Drive, x0: Any, start: Any, t: Any, method: Method, past: Any = None
+) -> Motion:
+    """`integrate`, again with a longer memory if the delays turn out to need one."""
+    while True:
+        motion = integrate(system, drive, x0, start, t, method, past)
+        if motion.past is None or not concrete(motion.forgot):
+            return motion
+        if (memory := 8 * len(motion.past.begins)) > _MOST_REMEMBERED:
+            return motion
+        method, past = method._replace(memory=memory), past and History.widened(past, memory)
 
 
 def check_motion(motion: Motion, t: Any, method: Method) -> None:
     """Raise if the motion at the times `t` could not be followed, where that can be seen."""
-    if (seen := concrete((motion, t))) is None:
+    if (seen := concrete((motion._replace(x=np.zeros(0), past=None), t))) is None:
         return
-    (y, _, reached, exhausted), t = seen
+    (y, _, reached, exhausted, _, forgot), t = seen
     lost = ~np.isfinite(y).reshape(-1, len(t)).all(0)
     if not lost.any():
         return
     when = f"t = {min(reached, t[lost.argmax()]):.6g} s"
+    if forgot:
+        raise ValueError(
+            f"at {when} the longest delay spans over {_MOST_REMEMBERED} steps, more than a "
+            "simulation remembers: raise rtol, or use harmonic_balance"
+        )
     if exhausted:
         remedy = "" if method.solver == "stiff" else 'If the system is stiff, use solver="stiff". '
+        remedy += "No step is longer than the shortest delay. " * (motion.past is not None)
         raise ValueError(
             f"the solver ran out of steps at {when}. {remedy}If it chatters at a jump, as dry "
             "friction does, smooth the jump; otherwise raise max_steps"
         )
     remedy = "; a smaller step may cure it" if method.solver == "rk4" else ""
+    if lost[0]:
+        remedy += ". A coefficient of a highest derivative, such as a mass, must not be zero"
     raise ValueError(
         f"the response blows up at {when}: it grows without bound, or leaves the range where "
         f"the model is defined. Lower the amplitude, or check the model{remedy}"
@@ -162,37 +179,35 @@ def _sample_numbers(t: Any, start: Any, dt: float) -> np.ndarray:
     return number.astype(int)
 
 
-def _input_samples(input: Periodic, k: np.ndarray, dt: float) -> Any:
-    """The input of a discrete system at the samples `k`."""
-    if isinstance(input, Sampled):
-        return periodic_samples(input._bins, input.amplitude, input._samples)[k % input._samples]
-    return Spectrum(input.omega, input.amplitude).waveform(k * dt)
-
-
-def _discrete(system: System, input: Periodic, x0: Any, start: Any, t: Any, method: Method) -> Any:
+def _discrete(
+    system: System, inputs: list[Periodic], x0: Any, start: Any, t: Any, method: Method
+) -> Trajectory:
     assert system.dt is not None
-    k = _sample_numbers(t, start, system.dt)
-    every = np.arange(k[0], k[-1] + 1)
-    u = _input_samples(input, every, system.dt)
-    motion = iterate(system, namespace(u).pad(u, (longest_lag(system), 0)), x0)
+    k, lead = _sample_numbers(t, start, system.dt), longest_lead(system)
+    every = np.arange(k[0], k[-1] + 1 + lead)
+    u = input_samples(inputs, every, system.dt)
+    motion = iterate(system, namespace(u).pad(u, ((0, 0), (longest_lag(system), 0))), x0)
+    if lead:
+        motion, every = motion.until(-lead), every[:-lead]
     check_motion(motion, every * system.dt, method)
     return Trajectory(t, motion.y[..., k[1:] - k[0]], motion.x[..., k[1:] - k[0]])
 
 
+@standard_promotion
 def simulate(
     system: System,
-    input: Any,
-    t: Any,
+    input: Periodic | Sequence[Periodic],
+    t: Numbers,
     *,
-    x0: Any = None,
-    t0: Any = None,
-    solver: str = "adaptive",
+    x0: "Numbers | None" = None,
+    t0: Scalar | None = None,
+    solver: Solver = "adaptive",
     rtol: float = 1e-9,
-    atol: Any = 0.0,
+    atol: Numbers = 0.0,
     step: float | None = None,
     hold: bool = False,
     max_steps: int | None = None,
-    autodiff: str = "reverse",
+    autodiff: Literal["reverse", "forward"] = "reverse",
 ) -> Trajectory:
     """The system's motion in time, with no series involved.
 
@@ -201,15 +216,16 @@ def simulate(
 
     Parameters
     ----------
-    system : Duffing, Equation, StateSpace or Kernels
-    input : Multitone or Sampled
-        It adds to the system's bias. A Sampled input repeats. For a discrete system the input
-        is zero before the start.
+    system : System
+        One with equations in time: not `GFRFs` or `Feedback`.
+    input : Multitone or Sampled, or a list with one for each input
+        It adds to the system's bias, and is zero before the start. A Sampled input repeats.
     t : (times,) array
         The times to report, ascending, in seconds; for a discrete system, multiples of its dt.
     x0 : (states,) array, optional
         The state at the start; by default the equilibrium. An equation's states are y and its
-        derivatives, or y[k-1], y[k-2], ...
+        derivatives, or y[k-1], y[k-2], ...; those of several unknowns follow each other. Before
+        the start, a delayed signal stays at its value in this state.
     t0 : float, optional
         The start; by default ``t[0]``.
     solver : {"adaptive", "stiff", "rk4"}
@@ -231,17 +247,24 @@ def simulate(
     -------
     Trajectory
         With `t`, `y` and `x`; time is the last axis.
+
+    Examples
+    --------
+    >>> system, tones = qj.Duffing(10, 0.1, 1e3, 5e5), qj.Multitone([2.5, 7.5], [0.25, 0.75])
+    >>> run = qj.simulate(system, tones, np.linspace(0, 10, 2001))
+    >>> print(f"{abs(run.y).max():.4f}", run.x.shape)
+    0.0047 (2, 2001)
     """
-    check_simulated(system, input)
+    inputs, system = check_simulated(system, input), system._with_bias()
     forward = checks.one_of("autodiff", autodiff, ("reverse", "forward")) == "forward"
-    t, start = _times(t, t0)
-    x0 = initial_state(system, x0)
-    forward |= not is_traced((system, input, t, start, x0))  # that loop is the quicker one
+    times, start = _times(t, t0)
+    state = initial_state(system, x0)
+    forward |= not is_traced((system, inputs, times, start, state))  # that loop is the quicker one
     method = check_method(system, solver, rtol, atol, step, max_steps, hold, forward)
-    if method.atol.shape not in ((), x0.shape):
-        raise ValueError(f"atol must be one number or one for each of the {len(x0)} states")
+    if method.atol.shape not in ((), state.shape):
+        raise ValueError(f"atol must be one number or one for each of the {len(state)} states")
     if system.dt is not None:
-        return _discrete(system, input, x0, start, t, method)
-    motion = integrate(system, make_drive(system, input, hold), x0, start, t, method)
-    check_motion(motion, t, method)
-    return Trajectory(t, motion.y, motion.x)
+        return _discrete(system, inputs, state, start, times, method)
+    motion = follow(system, make_drive(system, inputs, hold), state, start, times, method)
+    check_motion(motion, times, method)
+    return Trajectory(times, motion.y, motion.x)

@@ -1,12 +1,18 @@
 """What a simulation returns."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Complex, Float
 
 from qltf_jax.core import checks
 from qltf_jax.core.tree import Node, concrete, namespace
+from qltf_jax.core.types import AnyArray, Numbers
+from qltf_jax.simulation.plot import plot_lines, plot_motion
 from qltf_jax.spectra.spectrum import Spectrum
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Trajectory(Node):
@@ -18,21 +24,37 @@ class Trajectory(Node):
     y : (times,) or (outputs, times) array
     x : (states, times) array
         For an equation, y and its derivatives, or y[k-1], y[k-2], ...
+
+    Examples
+    --------
+    >>> system, tones = qj.Duffing(10, 0.1, 1e3, 5e5), qj.Multitone([2.5, 7.5], [0.25, 0.75])
+    >>> qj.simulate(system, tones, np.linspace(0, 10, 2001))
+    Trajectory(2001 times from 0 to 10 s, 2 states, y from -0.004684 to 0.003967)
     """
 
     _children = ("t", "y", "x")
-    t: Any
-    y: Any
-    x: Any
+    t: Float[AnyArray, " times"]
+    y: Float[AnyArray, "*outputs times"]
+    x: Float[AnyArray, "states times"]
 
-    def __init__(self, t: Any, y: Any, x: Any) -> None:
+    def __init__(self, t: AnyArray, y: AnyArray, x: AnyArray) -> None:
         self._set(t=t, y=y, x=x)
 
-    def plot(self, *, states: bool = False) -> Any:
-        """Draw each output, or each state, against time; returns the figure."""
-        from qltf_jax.simulation.plot import plot_trajectory
+    def plot(self, *, states: bool = False) -> "Figure":
+        """Draw each output, or each state, against time.
 
-        return plot_trajectory(self, states)
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        seen = concrete(self)
+        if seen is None or seen.t.ndim != 1:
+            raise ValueError(
+                "only one trajectory can be drawn: pick it from the batch, outside jit"
+            )
+        if states and not seen.x.size:
+            raise ValueError("this system has no states to draw")
+        return plot_motion(seen.t, *((seen.x, "x") if states else (seen.y, "y")))
 
     def __repr__(self) -> str:
         seen = concrete(self)
@@ -52,11 +74,17 @@ class SteadyState(Spectrum):
     omega, hz, amplitude
         As in any `Spectrum`.
     settled : bool
-        Whether the response came to repeat with the input.
+        Whether the response came to repeat with the input, and is stable.
     period : float
         The time in seconds after which the lines repeat.
     duration : float
         How long the system was simulated, in seconds.
+
+    Examples
+    --------
+    >>> state = qj.steady_state(qj.Duffing(10, 0.1, 1e3, 5e5), qj.Multitone(2.5, 0.25))
+    >>> print(f"{state.period:.3f} s, THD {state.harmonic_distortion().thd:.2f}")
+    2.513 s, THD 0.30
     """
 
     settled: bool
@@ -64,11 +92,14 @@ class SteadyState(Spectrum):
     duration: float
     _unbounded: bool  # whether there are harmonics past the last line, too small to list
 
-    def __init__(self, omega: np.ndarray, amplitude: Any, **fields: Any) -> None:
-        self._set(omega=omega, amplitude=amplitude, **fields)
+    def at(self, omega: Numbers) -> Complex[AnyArray, "..."]:
+        """The amplitude at the given lines (rad/s).
 
-    def at(self, omega: Any) -> Any:
-        """The amplitude at the given lines (rad/s); zero at harmonics past the last one."""
+        Returns
+        -------
+        (..., *omega.shape) complex array
+            Zero at harmonics past the last line.
+        """
         wanted = checks.fixed("omega", omega)
         number = np.abs(wanted) * self.period / (2 * np.pi)
         harmonic = np.abs(number - np.rint(number)) <= 1e-9 * number
@@ -76,11 +107,17 @@ class SteadyState(Spectrum):
         values = super().at(np.where(past, 0, wanted))
         return namespace(values).where(past, 0, values)[()]
 
-    def plot(self, *, hz: bool = False) -> Any:
-        """Draw the lines and one period of the waveform; returns the figure."""
-        from qltf_jax.simulation.plot import plot_steady_state
+    def plot(self, *, hz: bool = False) -> "Figure":
+        """Draw the lines, against Hz or rad/s, and one period of the waveform.
 
-        return plot_steady_state(self, hz)
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        t = np.linspace(0, self.period, int(np.clip(4 * len(self.omega), 500, 4000)))
+        title = "Steady state" if self.settled else "Not settled to the input's period"
+        amplitude, y = np.asarray(self.amplitude), np.asarray(self.waveform(t))
+        return plot_lines(self.omega, amplitude, t, y, title, hz)
 
     def __repr__(self) -> str:
         verdict = "Steady state" if self.settled else "Not settled"

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import qltf_jax as qj
+from qltf_jax.cli.study.tables import structure
 from qltf_jax.cli.study.units import require
 from qltf_jax.cli.study.values import Keys, array, listed, named, number, text
 
@@ -25,10 +26,13 @@ KINDS: dict[str, Keys] = {
     "equation": {"equation": _texts, "params": named(number), "output": _texts, "input": _texts}
     | {"dt": number, "u0": _levels, "y0": _levels},
     "kernels": {"dt": number} | {f"h{n}": array for n in range(1, 10)},
+    "structure": structure.KEYS,
 }
 
 
 def build(kind: str, table: dict[str, Any], folder: Path) -> qj.System:
+    if kind == "structure":
+        return structure.build(table, folder)
     return {"duffing": _duffing, "equation": _equation, "kernels": _kernels}[kind](table)
 
 

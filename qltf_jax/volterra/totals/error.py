@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from qltf_jax.core.rounding import float_info
+from qltf_jax.core.rounding import float_info, power, scale
 from qltf_jax.expansion.form import Expansion
 from qltf_jax.systems.equations import Equations
 from qltf_jax.volterra.engine.evaluate import with_batch
@@ -45,17 +45,18 @@ class _State(NamedTuple):
     least: Array
 
 
-def _rms(lines: Array) -> Array:
-    """Of the signals with these Fourier coefficients, without squaring their units."""
-    size = jnp.abs(lines.real) + jnp.abs(lines.imag)
-    unit = jnp.maximum(size.max(-1, keepdims=True), float_info().tiny)
-    squares = (lines.real / unit) ** 2 + (lines.imag / unit) ** 2
-    return unit[..., 0] * jnp.sqrt(2 * squares.sum(-1) - squares[..., 0])
+def _largest(lines: Array) -> Array:
+    return (jnp.abs(lines.real) + jnp.abs(lines.imag)).max(-1, keepdims=True)
 
 
 def _distance(y: Array, true: Array) -> Array:
-    apart = _rms(y - true)
-    return jnp.nan_to_num(jnp.where(apart == 0, 0, apart / _rms(true)), nan=jnp.inf, posinf=jnp.inf)
+    """The RMS of the difference over that of `true`, from their Fourier coefficients."""
+    size = jnp.maximum(_largest(y), _largest(true))
+    unit = 1 / jnp.where(size > 0, size, 1)  # the squares of the user's units could underflow
+    sides = 2.0 - (jnp.arange(y.shape[-1]) == 0)
+    apart, whole = (power(scale(x, unit)) @ sides for x in (y - true, true))
+    ratio = jnp.sqrt(jnp.where(apart == 0, 0, apart / whole))
+    return jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
 
 
 def correct(
@@ -95,7 +96,7 @@ def correct(
 
 
 def _accelerated(one_pass: Callable[[Array], _Pass], y: Array, z: Array) -> tuple[Array, Array]:
-    size = _rms(z)[:, None]
+    size = _largest(z)
     unit = 1 / jnp.where(size > 0, size, jnp.inf)
 
     def inner(a: Array, b: Array) -> Array:

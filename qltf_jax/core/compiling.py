@@ -5,12 +5,13 @@ applies on another device or inside a user's own transformation.
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, wraps
 from typing import Any, Literal
 
 import jax
-
-from qltf_jax.core.tree import is_traced
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import get_opaque_trace_state
 
 Effort = Literal["quick", "full", "serial"]
 
@@ -30,37 +31,76 @@ _SETTINGS: dict[Effort, dict[str, Any]] = {
 }
 
 
-@cache
-def _is_known(name: str, value: Any) -> bool:
+# The versions of JAX that are known to take all of these, and the request of `as_one_kernel`.
+IS_KNOWN_XLA = jax.__version_info__[:2] == (0, 10)
+with jax.core.eval_context():
+    _UNTRACED = get_opaque_trace_state()
+_MOST_EXECUTABLES = 32  # of one function; each holds about 8 MB and 150 memory maps
+
+
+def _accepts(options: dict[str, Any]) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile({name: value})
+        jax.jit(lambda: None).lower().compile(options)
     except (jax.errors.JaxRuntimeError, ValueError):
         return False
     return True
 
 
+@cache
 def settings(effort: Effort) -> dict[str, Any]:
     """The `compiler_options` for `effort`."""
     if jax.default_backend() != "cpu":
         return {}
-    return {k: v for k, v in (_ALWAYS | _SETTINGS[effort]).items() if _is_known(k, v)}
+    options = _ALWAYS | _SETTINGS[effort]
+    if IS_KNOWN_XLA or _accepts(options):  # asking slows the start
+        return options
+    return {name: value for name, value in options.items() if _accepts({name: value})}
+
+
+def as_one_kernel(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Ask a CPU to compile `function`, loops and all, into one kernel, as XLA does for tiny loops.
+
+    A step of a loop then costs nanoseconds, not a microsecond. It must hold no FFT or reduction,
+    and must read every argument: XLA aborts otherwise.
+    """
+    if not IS_KNOWN_XLA:
+        return function
+
+    def kernel(*arguments: Array) -> Array:
+        # A constant would be folded into the function, and leave its argument unread.
+        result = jax.jit(function)(*lax.optimization_barrier(arguments))
+        return set_xla_metadata(result, inlineable="false", xla_cpu_small_call="true")
+
+    return kernel
 
 
 class Compiled:
-    """``function``, compiled; call it as ``compiled(effort, *arguments)``."""
+    """``function``, compiled; call it as ``compiled(effort, *arguments)``.
+
+    `jax.jit` keeps every executable. Here they are all dropped whenever there are too many.
+    """
 
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
-        def variant(effort: Effort | None) -> Any:
-            return jax.jit(
-                function, compiler_options=settings(effort) if effort else None, **options
-            )
+        self._function, self._options = function, options
+        self._variants: dict[Effort | None, Callable[..., Any]] = {}
+        self._traces = 0
 
-        self._variant = cache(variant)
+    def _variant(self, effort: Effort | None) -> Callable[..., Any]:
+        @wraps(self._function)
+        def counted(*arguments: Any) -> Any:  # JAX's caches live as long as this function does
+            self._traces += 1
+            return self._function(*arguments)
+
+        options = settings(effort) if effort else None
+        return jax.jit(counted, compiler_options=options, **self._options)
 
     def __call__(self, effort: Effort, *arguments: Any) -> Any:
-        # Only an outermost `jit` takes settings. Under another one, even a constant is traced.
-        nested = is_traced(arguments) or is_traced(jax.device_put(0.0))
-        return self._variant(None if nested else effort)(*arguments)
+        if self._traces > _MOST_EXECUTABLES:
+            self._variants, self._traces = {}, 0
+        # Only an outermost `jit` takes settings.
+        key = effort if get_opaque_trace_state() == _UNTRACED else None
+        variant = self._variants.get(key) or self._variants.setdefault(key, self._variant(key))
+        return variant(*arguments)
 
 
 def effort_for(operations: float, runs_once: bool = False) -> Effort:

@@ -6,7 +6,12 @@ changes a result by more than its rounding error.
 
 from collections.abc import Sequence
 
-from qltf_jax.core.compiling import Effort
+from qltf_jax.core.compiling import IS_KNOWN_XLA, Effort
+
+BLOCK = 32  # the lines on each side of a dense block of pairs
+REAL_SHARE = 0.4  # a real multiplication, in operations
+ACCELERATOR_OVERHEAD = 1e6  # starting a step of a loop
+_GRIDS = (102.4, 128, 160, 204.8, 256, 320, 409.6, 512, 640, 819.2)  # times a power of ten
 
 
 def recursion_operations(pairs: float, products: int, lines: int) -> float:
@@ -50,3 +55,40 @@ def recursion_bytes(lines: Sequence[int], products: int, columns: int, outputs: 
 def frees_tones(count: int, on_grid: bool, free_pairs: float, own_pairs: float) -> bool:
     """Whether tones are worth treating as independent, which serves any frequencies."""
     return (count <= 8 or not on_grid) and free_pairs <= max(3e5, 2 * own_pairs)
+
+
+def padded_top(top: int) -> int:
+    """The size of grid that serves harmonics up to `top`; round numbers are hardly padded."""
+    decade = 10 ** max(len(str(top)) - 3, 0)
+    sizes = (16, 32, 48, 64, 80, *(int(x * n) for n in (decade, 10 * decade) for x in _GRIDS))
+    return next(size for size in sizes if size >= top)
+
+
+def sums_at_once(pairs: int, length: int, accelerator: bool) -> bool:
+    """Whether padding every row to the longest costs less than loops would, to compile or run."""
+    return pairs * length <= 1e7 if accelerator else length <= 16 and pairs * length <= 1e4
+
+
+def is_short_row(length: int) -> bool:
+    """Whether a CPU multiplies a row of `length` numbers sooner than it starts a kernel."""
+    return length <= 4096
+
+
+def step_overhead(short: bool) -> float:
+    """Starting a step of a CPU's loop; those over `short` rows are compiled into one kernel."""
+    return 25.0 if short and IS_KNOWN_XLA else 250.0
+
+
+def tries_blocks(length: int) -> bool:
+    """Whether rows of `length` numbers are too short to fill a CPU's vector lanes themselves."""
+    return length <= 12
+
+
+def blocks_pay(blocks: int, pairs: int) -> bool:
+    """Whether so many dense blocks are quicker than the `pairs` in them, fetched one by one."""
+    return blocks * BLOCK**2 <= 6 * pairs
+
+
+def is_worth_a_branch(size: int) -> bool:
+    """Whether work on `size` numbers is worth skipping, or shielding from XLA's repeating it."""
+    return size > 1e4

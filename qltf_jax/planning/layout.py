@@ -5,11 +5,12 @@ by aliasing in discrete time, (45), or because keys with several digits can shar
 """
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
 
+from qltf_jax.core.caches import bounded
 from qltf_jax.planning.lattice import TOLERANCE, Lattice, cluster, find_lattice
 from qltf_jax.planning.reach import reach
 
@@ -24,8 +25,12 @@ class LineSets:
     def counts(self) -> tuple[int, ...]:
         return tuple(map(len, self.keys))
 
+    @property
+    def nbytes(self) -> int:
+        return 8 * sum(self.counts)
 
-@lru_cache(maxsize=16)
+
+@bounded
 def _line_sets(tones: bytes, dtype: str, order: int) -> LineSets:
     return LineSets(tuple(reach(np.frombuffer(tones, dtype), order)))
 
@@ -52,6 +57,10 @@ class Layout:
     # The lines that the compiled code has room for, if it is shared with other inputs. Arrays
     # over computed and over reported lines are then both padded at the end to that length.
     room: LineSets | None = None
+
+    @property
+    def nbytes(self) -> int:
+        return self.sets.nbytes * (2 if self.target is None else 6)
 
     @property
     def spans(self) -> list[slice]:
@@ -111,7 +120,7 @@ def lay_out_keys(lattice: Lattice, order: int, dt: float | None, merge: bool = T
     return Layout(sets, tone_line, omega, omega, sets.counts, np.concatenate(sets.keys) == 0)
 
 
-@lru_cache(maxsize=16)
+@bounded
 def _lay_out(omega: bytes, order: int, dt: float | None) -> Layout:
     layout = lay_out_keys(find_lattice(np.frombuffer(omega), order), order, dt)
     layout.reported.flags.writeable = False  # results hand out views of it

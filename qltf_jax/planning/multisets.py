@@ -5,11 +5,11 @@ which whatever depends on fewer than n tones is computed once, and whose diagona
 """
 
 import math
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from qltf_jax.core.caches import bounded, per_object
 from qltf_jax.core.errors import TooLarge
 from qltf_jax.planning import intervals
 from qltf_jax.planning.lattice import TOLERANCE, nearest
@@ -27,6 +27,10 @@ class Multisets(NamedTuple):
     weight: Any  # (multisets,)
     line: Any  # (diagonals, multisets); one past the last line where the sum is negative
 
+    @property
+    def nbytes(self) -> int:
+        return sum(x.nbytes for x in self)
+
 
 def block_size(sets: LineSets, order: int) -> int:
     tones = sets.keys[0]
@@ -37,6 +41,7 @@ def block_size(sets: LineSets, order: int) -> int:
     return min(range(largest, largest // 2, -1), key=lambda size: -len(tones) % size)
 
 
+@per_object
 def count_terms(sets: LineSets, order: int) -> float:
     """About how many values of H_n the sum of this order needs; too many is an error."""
     size = block_size(sets, order)
@@ -64,7 +69,7 @@ def _blocks(tones: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     return codes, np.r_[-(first + step * (size - 1))[::-1], first]
 
 
-@lru_cache(maxsize=64)
+@bounded
 def multisets(sets: LineSets, order: int) -> Multisets:
     count_terms(sets, order)
     tones, lines, size = sets.keys[0], sets.keys[order - 1], block_size(sets, order)

@@ -1,15 +1,17 @@
 """Which pairs of lines multiply into which line, and tables that sum them without a scatter."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from qltf_jax.planning import intervals
+from qltf_jax.planning import costs, intervals
 from qltf_jax.planning.lattice import nearest
 
 Triples = tuple[np.ndarray, np.ndarray, np.ndarray]
+Parts = tuple[int, int, int]  # of a `PairTable`'s arrays: the one to make, and its two factors
 
 
 def all_pairs(first: np.ndarray, second: np.ndarray, sums: np.ndarray, slack: float) -> Triples:
@@ -59,12 +61,23 @@ class SomePairs:
 
 
 class Schedule(NamedTuple):
-    """Pairs in steps of fixed shape; each step adds `depth` products to each row of a group."""
+    """Pairs in steps of fixed shape; each step adds `depth` products to each row of a group.
+
+    In `PairTable.blocks` the codes have shapes (steps, n) and (steps, 2 n - 1) instead, and a step
+    adds ``first[d] * second[g - d + n - 1]`` to row g of its group, for every d and g below n.
+    """
 
     first: np.ndarray  # (steps, depth, rows of a group) codes of one factor
     second: np.ndarray  # the same for the other
     bounds: np.ndarray  # (orders, groups, 2) the range of steps that each group takes
     place: np.ndarray  # (orders, rows) where each row lies among the groups
+
+
+class Places(NamedTuple):
+    """Integers that step by one between neighbouring lines or tiles, as their keys do."""
+
+    made: tuple[np.ndarray, ...]  # per order, for each row of the product but row 0
+    left: np.ndarray  # for each code of the left factor; the orders lie far apart
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,12 +91,17 @@ class PairTable:
 
     terms: tuple[np.ndarray, ...]  # per order, (3, pairs) int32
     rows: tuple[int, int, int]
+    places: Places | None = None
 
     def longest(self, part: int) -> int:
         """The most terms that any row of array `part` has in one order."""
         return max(int(np.bincount(terms[part] >> 1).max(initial=1)) for terms in self.terms)
 
-    def padded(self, parts: tuple[int, int, int]) -> np.ndarray:
+    def padded_size(self, parts: Parts) -> int:
+        """The pairs in `padded`."""
+        return len(self.terms) * self.rows[parts[0]] * self.longest(parts[0])
+
+    def padded(self, parts: Parts) -> np.ndarray:
         """The codes of both factors, (2, orders, rows, longest), for making array ``parts[0]``."""
         made = parts[0]
         factors = np.zeros((2, len(self.terms), self.rows[made], self.longest(made)), np.int32)
@@ -92,7 +110,7 @@ class PairTable:
             factors[:, n, row, rank] = codes
         return factors
 
-    def schedule(self, parts: tuple[int, int, int], length: float, overhead: float) -> Schedule:
+    def schedule(self, parts: Parts, length: float, overhead: float) -> Schedule:
         """Steps that make array ``parts[0]`` from the two others, a group of rows at a time.
 
         Rows with similar numbers of terms share a group, which keeps the padding small; groups of
@@ -117,8 +135,42 @@ class PairTable:
         bounds = np.stack([start, stop], axis=-1).astype(np.int32)
         return Schedule(first, second, bounds, place[:, :rows].astype(np.int32))
 
+    @cached_property
+    def blocks(self) -> Schedule | None:
+        """Steps that make the product as dense convolutions, if the rows lie close enough."""
+        if self.places is None:
+            return None
+        size, pairs = costs.BLOCK, sum(terms.shape[1] for terms in self.terms)
+        groups = [np.unique(x // size, return_inverse=True) for x in self.places.made]
+        count = 1 + max(len(names) for names, _ in groups)  # the last has no steps, for row 0
+        if not costs.blocks_pay(count - 1, size * (self.rows[0] - 1)):
+            return None
+        names, block = np.unique(self.places.left // size, return_inverse=True)
+        place = np.full((len(self.terms), self.rows[0]), (count - 1) * size, np.int32)
+        for rows, made, (_, group) in zip(place, self.places.made, groups, strict=True):
+            rows[1 : len(made) + 1] = group * size + made % size
+        slot, counts, firsts, seconds = self.places.left % size, [], [], []
+        for rows, (k, i, j) in zip(place, self.terms, strict=True):
+            group, lane = (x[k >> 1] for x in np.divmod(rows, size))
+            cell, used = group * len(names) + block[i], np.zeros((count, len(names)), bool)
+            used.ravel()[cell] = True
+            step, d = (np.cumsum(used) - 1)[cell], slot[i]
+            counts.append(used.sum(1))
+            if not costs.blocks_pay(np.sum(counts), pairs):
+                return None
+            firsts.append(np.zeros((used.sum(), size), np.int32))
+            seconds.append(np.zeros((used.sum(), 2 * size - 1), np.int32))
+            firsts[-1][step, d], seconds[-1][step, lane - d + size - 1] = i, j
+        stop = np.cumsum(counts).reshape(-1, count)
+        bounds = np.stack([stop - counts, stop], axis=-1).astype(np.int32)
+        return (
+            Schedule(np.concatenate(firsts), np.concatenate(seconds), bounds, place)
+            if pairs
+            else None
+        )
 
-def _by_row(terms: np.ndarray, parts: tuple[int, int, int]) -> Triples:
+
+def _by_row(terms: np.ndarray, parts: Parts) -> Triples:
     """Each term's row in array ``parts[0]``, its rank in that row, and its (2, terms) factors."""
     made, *factors = terms[:, np.argsort(terms[parts[0]] >> 1, kind="stable")][list(parts)]
     row, counts = made >> 1, np.bincount(made >> 1)

@@ -1,7 +1,8 @@
 """Layouts whose shapes do not depend on the frequencies, so that new ones compile nothing.
 
 A few tones are given keys that never meet. Their lines are then the integer combinations of the
-tones, whatever the frequencies, and those that do meet are merged afterwards.
+tones, whatever the frequencies, and those that do meet are merged afterwards. Many
+tones on a grid run on the plan of a full grid, of one of a few sizes.
 """
 
 import math
@@ -10,11 +11,12 @@ from functools import lru_cache
 
 import numpy as np
 
+from qltf_jax.core.caches import bounded
 from qltf_jax.core.errors import TooLarge
 from qltf_jax.planning import costs
 from qltf_jax.planning.lattice import nearest
 from qltf_jax.planning.layout import Layout, LineSets, fold, line_sets, merging_weights
-from qltf_jax.planning.tiles import count_pairs
+from qltf_jax.planning.tiles import choose_width, count_pairs, lines_per_tile
 
 _KEY_BITS = 52  # so that keys are exact as floats too
 
@@ -83,7 +85,25 @@ def _is_few(sets: LineSets, dt: float | None) -> bool:
     return costs.frees_tones(count, on_grid, free, own)
 
 
-@lru_cache(maxsize=16)
-def reusable(layout: Layout, dt: float | None) -> Layout:
-    """A layout that reports the same lines, in shapes that many other inputs share."""
+@bounded
+def free_tones(layout: Layout, dt: float | None) -> Layout:
+    """For a few tones, a layout that reports the same lines and suits any frequencies."""
     return _as_free_tones(layout, dt) if _is_few(layout.sets, dt) else layout
+
+
+@bounded
+def on_full_grid(layout: Layout) -> Layout:
+    """For tones that nearly fill a grid from zero up, the layout with room for a padded grid."""
+    tones = layout.sets.keys[0]
+    if layout.room or tones.dtype.kind != "i" or len(tones) < 2 or tones[-1] > 4 * len(tones):
+        return layout
+    try:
+        room = line_sets(np.arange(costs.padded_top(int(tones[-1])) + 1), len(layout.counts))
+        width = choose_width(room)[0]
+    except TooLarge:
+        return layout
+    # A full grid's plan refines its top edge alone, so tiles must not see a gap as another edge.
+    gap = max(2 * tones[0], np.diff(tones).max())
+    if width > 1 and gap > max(2, lines_per_tile(min(width, 128)) / 2):
+        return layout
+    return replace(layout, room=room)

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qltf_jax.core.caches import per_object
 from qltf_jax.core.errors import TooLarge
 from qltf_jax.planning import intervals
 from qltf_jax.planning.lattice import TOLERANCE
@@ -95,6 +96,7 @@ def _widest_band(tones: np.ndarray) -> int:
     return int((bands[:, 1] - bands[:, 0]).max()) + 1
 
 
+@per_object
 def choose_width(sets: LineSets, finest: bool = False) -> tuple[int, float]:
     """The first level's FFT width and cost: the cheapest that fits, or the most accurate."""
     tones = sets.keys[0]

@@ -81,7 +81,7 @@ def _assemble(runs: Sequence[Response], comb: Comb, peak: Any, tolerance: float)
         y, u = (means([getattr(x, name) for x in lines], comb.count, n) for name in "YU")
         gain = 2 * peak * (peak * area) ** (n - 1)
         bands.append(Band(n, comb, Means(y, u, gain), tolerance))
-    shared = ("_doubt", "_is_output", "_has_kinks", "equilibrium", "state", "method")
+    shared = ("_is_output", "_has_kinks", "equilibrium", "state", "method")
     return BandResponse(
         _bands=tuple(bands), resolution=comb.count, **{x: getattr(first, x) for x in shared}
     )

@@ -1,15 +1,16 @@
 """Check the arguments of an analysis, choose its method, and plan it once."""
 
 import math
-from functools import lru_cache
 from typing import Any
 
 import jax
 import numpy as np
 
 from qltf_jax.core import checks, memory
+from qltf_jax.core.caches import bounded
 from qltf_jax.core.errors import TooLarge
 from qltf_jax.core.rounding import float_info
+from qltf_jax.core.tree import namespace
 from qltf_jax.inputs.bandlimited import BandLimited
 from qltf_jax.inputs.base import Periodic
 from qltf_jax.planning import costs
@@ -69,7 +70,6 @@ def expansion_shapes(system: System) -> Any:
     return _expand.eval_shape(system)
 
 
-@lru_cache(maxsize=64)
 def recursion_cost(sets: LineSets) -> float:
     """Complex multiplications for one product of two signals, over all orders."""
     return choose_width(sets)[1]
@@ -145,26 +145,37 @@ def make_tables(layout: Layout, method: str, finest: bool = False, stages: int =
 make_job = make_tables
 
 
-@lru_cache(maxsize=16)
+@bounded
 def _make_tables(layout: Layout, method: str, finest: bool, stages: int, bits: int) -> Tables:
-    sets, orders = layout.sets, np.arange(1, len(layout.counts) + 1, dtype=np.int32)
-    plan = plan_lines(sets, finest, stages) if method == "recursion" else None
+    sets, room = layout.sets, layout.room or layout.sets
+    orders = np.arange(1, len(layout.counts) + 1, dtype=np.int32)
+    plan = plan_lines(room, finest, stages) if method == "recursion" else None
 
     def padded(x: np.ndarray | None, mode: Any = "constant") -> Any:
-        if x is None or layout.room is None:
-            return x
-        missing = sum(layout.room.counts) - x.shape[-1]
-        return np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, missing)], mode)
+        return x if x is None or layout.room is None else pad_to(x, sum(room.counts), mode)
 
     reporting = (orders.repeat(layout.counts), layout.real, layout.target, layout.weight)
     tables = Tables(
         omega=padded(layout.omega, "edge")[:, None],
-        tone_line=layout.tone_line,
-        sides=1.0 + (sets.keys[0] != 0),
-        indices=plan.indices if plan else tuple(multisets(sets, n) for n in orders.tolist()),
+        tone_line=pad_to(layout.tone_line, tone_slots(layout)),
+        sides=pad_to(1.0 + (sets.keys[0] != 0), room.counts[0], "edge"),
+        indices=plan.indices(sets) if plan else tuple(multisets(sets, n) for n in orders.tolist()),
         reporting=Reporting(*map(padded, reporting)),
         plan=plan,
-        counts=sets.counts,
+        counts=room.counts,
     )
     with jax.ensure_compile_time_eval():
         return jax.device_put(tables)
+
+
+def tone_slots(layout: Layout) -> int:
+    """How many amplitudes the tables of `layout` take: its tones, and zeros after them."""
+    return max(len(layout.tone_line), layout.room.counts[0] if layout.room else 0)
+
+
+def pad_to(x: Any, length: int, mode: Any = "constant") -> Any:
+    """`x` with its last axis padded at the end."""
+    missing, xp = length - x.shape[-1], namespace(x)
+    if missing and x.ndim == 1 and mode == "constant":  # several times quicker
+        return xp.concatenate([xp.asarray(x), np.zeros(missing, x.dtype)])
+    return xp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, missing)], mode) if missing else x

@@ -17,13 +17,20 @@ from qltf_jax.expansion.form import Faults
 from qltf_jax.linear.stability import warn_if_unstable
 from qltf_jax.planning import costs
 from qltf_jax.planning.layout import Layout
-from qltf_jax.planning.reuse import reusable
+from qltf_jax.planning.reuse import free_tones, on_full_grid
 from qltf_jax.planning.tiles import choose_width
 from qltf_jax.systems.base import System
 from qltf_jax.volterra import verdicts
 from qltf_jax.volterra.engine.evaluate import Answer, evaluate
 from qltf_jax.volterra.engine.quotient import TOLERANCE
-from qltf_jax.volterra.jobs import check_memory, check_tolerance, choose_method, make_tables
+from qltf_jax.volterra.jobs import (
+    check_memory,
+    check_tolerance,
+    choose_method,
+    make_tables,
+    pad_to,
+    tone_slots,
+)
 from qltf_jax.volterra.response import Response
 from qltf_jax.volterra.symmetry import with_symmetry
 from qltf_jax.volterra.verdicts import ACCEPTED
@@ -145,20 +152,23 @@ def respond(
     Work that `runs_once` is compiled in more haste.
     """
     checks.one_of("precision", precision, ("auto", "standard", "high"))
-    layout = reusable(layout, system.dt)
+    tolerance, layout = check_tolerance(tolerance), free_tones(layout, system.dt)
     method, operations = choose_method(system, layout.sets, method)
-    tolerance, counts = check_tolerance(tolerance), layout.sets.counts
-    recursive = method == "recursion"
-    effort = costs.effort(operations * (1 + len(wrt)), runs_once, counts if recursive else ())
-    stages = costs.stages(operations, system._product_count(), sum(counts)) if recursive else 1
     check_memory(system, layout.sets, method, sum(np.size(system._value(x)) for x in wrt))
     system = system._with_bias()
 
     def run(finest: bool) -> tuple[Answer, Slopes]:
-        tables = make_tables(layout, method, finest, stages)
-        answer, slopes = _run(
-            effort, with_symmetry(system, tables), tables, amplitude, weight, tolerance, tuple(wrt)
-        )
+        used, work, stages = layout, operations, 1
+        counts: tuple[int, ...] = ()
+        if method == "recursion":
+            used = layout if finest else on_full_grid(layout)
+            room = used.room or used.sets
+            work, counts = choose_method(system, room, method)[1], room.counts
+            stages = costs.stages(work, system._product_count(), sum(counts))
+        tables = make_tables(used, method, finest, stages)
+        effort = costs.effort(work * (1 + len(wrt)), runs_once, counts)
+        given = with_symmetry(system, tables), tables, pad_to(amplitude, tone_slots(used))
+        answer, slopes = _run(effort, *given, weight, tolerance, tuple(wrt))
         raise_failures(answer.point.faults, answer.on_pole, layout, system)
         return _trimmed(answer, slopes, sum(layout.counts))
 
@@ -179,7 +189,6 @@ def respond(
         _counts=layout.counts,
         _weight=weight,
         _nyquist=np.inf if system.dt is None else np.pi / system.dt,
-        _doubt=None,
         _is_output=True,
         _has_kinks=bool(concrete(answer.point.has_kinks)),
         equilibrium=answer.point.output,

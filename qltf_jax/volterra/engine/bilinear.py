@@ -1,8 +1,9 @@
 """The recursion's one expensive step: ``product[k] = sum of left[i] * right[j]`` over a table.
 
 It is a JAX primitive, for two reasons. Its transposes are the same sum with the table's columns
-exchanged, so a gradient costs two more sums and keeps no pairs in memory. And its loops can stop
-where the table does, which reverse mode cannot otherwise differentiate.
+exchanged, so a gradient costs two more sums and keeps no pairs in memory. And each kind of device
+gets its own loops: a CPU's stop where the table does, and an accelerator's have fixed lengths, so
+that they never wait for the host.
 """
 
 from functools import partial
@@ -10,19 +11,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from qltf_jax.core.arrays import conjugate_where, take
-from qltf_jax.planning.pairs import PairTable
+from qltf_jax.core.arrays import conjugate_where, row, take, window
+from qltf_jax.core.compiling import as_one_kernel
+from qltf_jax.planning import costs
+from qltf_jax.planning.pairs import PairTable, Parts
 
-Parts = tuple[int, int, int]
-
-_SMALL = 3e5  # padded multiplications
-# What starting a step of a loop costs, in complex multiplications.
-_CPU_OVERHEAD = 250.0
-_ACCELERATOR_OVERHEAD = 1e6
+_UNROLLED = 4  # left factors in one step of a block
 
 _pair_sum = Primitive("pair_sum")
 
@@ -32,39 +31,108 @@ def pair_sum(table: PairTable, position: Array, left: Array, right: Array) -> Ar
     return _pair_sum.bind(left, right, position, table=table, parts=(0, 1, 2))
 
 
-def _row(array: Any, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
 def _factor(store: Array, codes: Array) -> Array:
     flag = (codes & 1).reshape(*codes.shape, *[1] * (store.ndim - 1))
     return conjugate_where(flag, take(store, codes >> 1))
 
 
-def _evaluate(a: Array, b: Array, position: Array, *, table: PairTable, parts: Parts) -> Array:
-    rows, length, shape = table.rows[parts[0]], a.size // len(a), a.shape[1:]
-    if length <= 16 and len(table.terms) * rows * table.longest(parts[0]) * length <= _SMALL:
-        # One step without loops: the padding costs less than compiling the loops would.
-        first, second = (_row(jnp.asarray(codes), position) for codes in table.padded(parts))
-        return (_factor(a, first) * _factor(b, second)).sum(1)
-    overhead = _CPU_OVERHEAD if jax.default_backend() == "cpu" else _ACCELERATOR_OVERHEAD
-    schedule = table.schedule(parts, length * (1 if jnp.iscomplexobj(a) else 0.4), overhead)
-    group = schedule.first.shape[2]
-    first, second, bounds, place = map(jnp.asarray, schedule)
+def _add_pairs(a: Array, b: Array, first: Array, second: Array, total: Array) -> Array:
+    for i, j in zip(first, second, strict=True):
+        total += _factor(a, i) * _factor(b, j)
+    return total
+
+
+def _sum_pairs(a: Array, b: Array, first: Array, second: Array, ends: Array) -> Array:
+    """One group of rows, from the listed pairs of each."""
 
     def step(index: Array, total: Array) -> Array:
         # This changes nothing, but stops XLA from adding in place. Its vector code checks that
         # arrays do not overlap, and would fall back to scalar code, at a third of the speed.
         total = jnp.where(index < 0, total[(slice(1),) * total.ndim], total)
-        for i, j in zip(_row(first, index), _row(second, index), strict=True):
-            total += _factor(a, i) * _factor(b, j)
-        return total
+        return _add_pairs(a, b, row(first, index), row(second, index), total)
 
-    def one_group(steps: Array) -> Array:
-        return lax.fori_loop(steps[0], steps[1], step, jnp.zeros((group, *shape), a.dtype))
+    zero = jnp.zeros((first.shape[2], *a.shape[1:]), a.dtype)
+    return lax.fori_loop(*ends, step, zero)
 
-    groups = lax.map(one_group, _row(bounds, position))
-    return groups[:, 0] if group == 1 else take(groups.reshape(-1, *shape), _row(place, position))
+
+def _sum_blocks(a: Array, b: Array, first: Array, second: Array, ends: Array) -> Array:
+    """One group of neighbouring rows, as dense convolutions, with the rows as vector lanes."""
+    size, is_complex = first.shape[1], jnp.iscomplexobj(a)
+
+    def planes(store: Array, codes: Array) -> list[Array]:
+        x = _factor(store, codes).reshape(len(codes), -1).T
+        return [x.real, x.imag] if is_complex else [x]
+
+    def block(index: Array, total: list[Array]) -> list[Array]:
+        left, right = planes(a, row(first, index)), planes(b, row(second, index))
+
+        def step(number: Array, total: list[Array]) -> list[Array]:
+            for d in (number * _UNROLLED + i for i in range(_UNROLLED)):
+                x = [window(part, d, 1, axis=1) for part in left]
+                y = [window(part, size - 1 - d, size, axis=1) for part in right]
+                terms = [x[0] * y[0]]
+                if is_complex:
+                    terms = [terms[0] - x[1] * y[1], x[0] * y[1] + x[1] * y[0]]
+                total = [old + new for old, new in zip(total, terms, strict=True)]
+            return total
+
+        return lax.fori_loop(0, size // _UNROLLED, step, total)
+
+    zero = jnp.zeros((a.size // len(a), size), a.real.dtype)
+    total = lax.fori_loop(*ends, block, [zero] * (1 + is_complex))
+    return (lax.complex(*total) if is_complex else total[0]).T.reshape(size, *a.shape[1:])
+
+
+def _at_once(a: Array, b: Array, position: Array, table: PairTable, parts: Parts) -> Array:
+    first, second = (row(jnp.asarray(codes), position) for codes in table.padded(parts))
+    return (_factor(a, first) * _factor(b, second)).sum(1)
+
+
+def on_cpu(a: Array, b: Array, position: Array, *, table: PairTable, parts: Parts) -> Array:
+    """The sum in loops that stop where the table does."""
+    length = a.size // len(a)
+    if costs.sums_at_once(table.padded_size(parts), length, accelerator=False):
+        return _at_once(a, b, position, table, parts)
+    blocks = table.blocks if parts[0] == 0 and costs.tries_blocks(length) else None
+    short = costs.is_short_row(length)
+    cost = length * (1 if jnp.iscomplexobj(a) else costs.REAL_SHARE)
+    schedule = blocks or table.schedule(parts, cost, costs.step_overhead(short))
+    first, second, bounds, place = map(jnp.asarray, schedule)
+
+    def by_groups(a: Array, b: Array, first: Array, second: Array, bounds: Array) -> Array:
+        return lax.map(partial(_sum_blocks if blocks else _sum_pairs, a, b, first, second), bounds)
+
+    loops = as_one_kernel(by_groups) if short else by_groups
+    groups = loops(a, b, first, second, row(bounds, position))
+    if groups.shape[1] == 1:  # the rows are in their own order
+        return groups[:, 0]
+    return take(groups.reshape(-1, *a.shape[1:]), row(place, position))
+
+
+def on_accelerator(a: Array, b: Array, position: Array, *, table: PairTable, parts: Parts) -> Array:
+    """The sum in large steps, as many for each order."""
+    length = a.size // len(a)
+    if costs.sums_at_once(table.padded_size(parts), length, accelerator=True):
+        return _at_once(a, b, position, table, parts)
+    schedule = table.schedule(parts, length, costs.ACCELERATOR_OVERHEAD)
+    (start, stop), (_, _, size) = np.moveaxis(schedule.bounds, -1, 0), schedule.first.shape
+    groups = start.shape[1]
+    group = np.repeat(np.arange(start.size) % groups, (stop - start).ravel())
+    first, second, group = (
+        jnp.asarray(np.concatenate([x, np.zeros((1, *x.shape[1:]), x.dtype)]))
+        for x in (schedule.first[: len(group)], schedule.second[: len(group)], group)
+    )
+    begin, end = (row(jnp.asarray(x), position) for x in (start[:, 0], stop[:, -1]))
+
+    def step(number: Array, totals: Array) -> Array:
+        index = jnp.where(begin + number < end, begin + number, len(group) - 1)  # else of zeros
+        at = row(group, index)
+        total = _add_pairs(a, b, row(first, index), row(second, index), row(totals, at))
+        return lax.dynamic_update_index_in_dim(totals, total, at, 0)
+
+    zero = jnp.zeros((groups, size, *a.shape[1:]), a.dtype)
+    totals = lax.fori_loop(0, int((stop[:, -1] - start[:, 0]).max()), step, zero)
+    return take(totals.reshape(-1, *a.shape[1:]), row(jnp.asarray(schedule.place), position))
 
 
 def _shape(a: Any, b: Any, position: Any, *, table: PairTable, parts: Parts) -> Any:
@@ -91,9 +159,10 @@ def _batch(args: Any, axes: Any, **params: Any) -> tuple[Array, int]:
     return _pair_sum.bind(widen(args[0], axes[0]), widen(args[1], axes[1]), args[2], **params), 1
 
 
-_pair_sum.def_impl(_evaluate)
+_pair_sum.def_impl(on_accelerator)
 _pair_sum.def_abstract_eval(_shape)
-mlir.register_lowering(_pair_sum, mlir.lower_fun(_evaluate, multiple_results=False))
+mlir.register_lowering(_pair_sum, mlir.lower_fun(on_accelerator, multiple_results=False))
+mlir.register_lowering(_pair_sum, mlir.lower_fun(on_cpu, multiple_results=False), platform="cpu")
 ad.defjvp(
     _pair_sum,
     lambda da, a, b, position, **params: _pair_sum.bind(da, b, position, **params),

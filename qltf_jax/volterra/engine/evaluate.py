@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qltf_jax.core.arrays import take
+from qltf_jax.core.arrays import ldexp, take, two_to
 from qltf_jax.core.rounding import Rounded, power, scale, zeros_unless
 from qltf_jax.core.tree import Node
 from qltf_jax.core.types import Scalar
@@ -20,7 +20,8 @@ from qltf_jax.systems.base import System
 from qltf_jax.volterra.engine.nfold import nfold_sum
 from qltf_jax.volterra.engine.probing import Gfrf, Ports, direct, probe
 from qltf_jax.volterra.engine.quotient import TOLERANCE, Reporting, divide, report
-from qltf_jax.volterra.engine.recursion import recurse
+from qltf_jax.volterra.engine.recursion import recurse, recurse_in_range
+from qltf_jax.volterra.engine.scaling import Scaled, raised
 
 
 class Tables(Node):
@@ -37,6 +38,10 @@ class Tables(Node):
     reporting: Reporting
     plan: Plan | None
     counts: tuple[int, ...]  # computed lines per order
+
+    @property
+    def nbytes(self) -> int:
+        return sum(x.nbytes for x in jax.tree.leaves(self))
 
 
 Job = Tables
@@ -115,7 +120,7 @@ def _by_sum(system: System, tables: Tables, omega: Array, u: Array) -> Any:
 
 
 def first_order(tables: Tables, amplitude: Array) -> tuple[Array, Array]:
-    """The input's Fourier coefficients, scaled to unit power, and that scale.
+    """The input's Fourier coefficients, scaled to about unit power, and that scale.
 
     G does not depend on the scale (Property 3.1), and so cannot overflow because of it.
     """
@@ -125,21 +130,23 @@ def first_order(tables: Tables, amplitude: Array) -> tuple[Array, Array]:
     largest = lax.stop_gradient(jnp.abs(u).max(0))
     largest = jnp.where(largest > 0, largest, 1)
     size = largest * jnp.sqrt(jnp.maximum(2 * power(scale(u, 1 / largest)).sum(0), 1))
+    size = two_to(jnp.frexp(size)[1] - 1)
     return scale(u, 1 / size), size
 
 
 def _finish(
-    tables: Tables, y: Rounded, u: Rounded, size: Array, failed: Array, skip: int, tolerance: Scalar
+    tables: Tables, y: Scaled, u: Scaled, size: Array, failed: Array, skip: int, tolerance: Scalar
 ) -> tuple[Array, ...]:
     """G, Y, U, valid, lost and error from the computed lines of the input divided by `size`."""
-    y, u = jax.tree.map(
-        lambda x: x[:, skip:], (report(y, tables.reporting), report(u, tables.reporting))
-    )
     order, real = tables.reporting.order[skip:], tables.reporting.real[skip:]
-    y = Rounded(scale(y.value, jnp.where(failed, jnp.nan, 1)), y.variance)
-    G, valid, lost, error = divide(y, u, order, real, tolerance)
-    gain = take(jnp.stack([size**n for n in range(len(tables.counts) + 1)]), order)
-    return G, scale(y.value, gain), scale(u.value, gain), valid, lost & ~failed, error
+    Y, U = (jax.tree.map(lambda x: x[:, skip:], report(z.signal, tables.reporting)) for z in (y, u))
+    Y = Rounded(scale(Y.value, jnp.where(failed, jnp.nan, 1)), Y.variance)
+    gain = jnp.arange(1, len(tables.counts) + 1, dtype=jnp.int32)[:, None] * (
+        jnp.frexp(size)[1] - 1
+    )
+    of_y, of_u = (take(gain - z.exponent, jnp.maximum(order - 1, 0)) for z in (y, u))
+    G, valid, lost, error = divide(Y, U, order, real, tolerance, of_y - of_u)
+    return G, ldexp(Y.value, of_y), ldexp(U.value, of_u), valid, lost & ~failed, error
 
 
 def evaluate(
@@ -173,21 +180,23 @@ def evaluate(
         arrays = tuple(x if x.shape[1] > 1 else x[:, 0] for x in arrays)
         return jax.vmap(function, (axes, *in_axes), -1)(system, *arrays)
 
+    unscaled = partial(Scaled, exponent=jnp.zeros((len(tables.counts), 1), jnp.int32))
     if tables.plan is None:
-        y, powers, on_pole, point, linear = over_batch(
+        *sums, on_pole, point, linear = over_batch(
             lambda one, omega, u: _by_sum(one, tables, omega, u), tables.omega, u
         )
+        Y, U = map(unscaled, sums)
     else:
         model, point = over_batch(lambda one: one._expand())
-        y, on_pole = recurse(model, tables.plan, tables.indices, tables.omega, u)
-        powers, linear = powers or input_powers(tables, u), model.linear
+        Y, on_pole = recurse_in_range(model, tables.plan, tables.indices, tables.omega, u)
+        large, exponent = raised(u, len(tables.counts))
+        U = unscaled(powers) if powers else Scaled(input_powers(tables, large), exponent)
+        linear = model.linear
     failed = on_pole.any(0)
     for fault in point.faults.values():
         failed |= fault
-    finish = partial(_finish, tables, y, powers, size, failed, skip, tolerance)
+    finish = partial(_finish, tables, Y, U, size, failed, skip, tolerance)
     # A caller moves the batch to the front. Fused with that, the division is not vectorised.
-    batched = y.value.shape[-1] > 1
-    G, Y, U, valid, lost, error = (
-        zeros_unless(tables.tone_line[0] >= 0, finish) if batched else finish()
-    )
-    return Answer(G, Y, U, valid, lost, error, on_pole, point, linear)
+    batched = Y.signal.value.shape[-1] > 1
+    found = zeros_unless(tables.tone_line[0] >= 0, finish) if batched else finish()
+    return Answer(*found, on_pole, point, linear)  # type: ignore[call-arg]

@@ -75,10 +75,10 @@ def _unrolled(
 def _tabled(
     model: Expansion, omegas: tuple[Array, ...], tones: np.ndarray
 ) -> tuple[Rounded, Array]:
-    plan, members = plan_subsets(len(omegas))
+    plan, indices, members = plan_subsets(len(omegas))
     shape = jnp.broadcast_shapes(*(w.shape for w in omegas))
     omega = members @ jnp.stack([jnp.broadcast_to(w, shape).ravel() for w in omegas])
-    outputs, hit = recurse(model, plan, plan.indices, omega, jnp.asarray(tones[..., None], complex))
+    outputs, hit = recurse(model, plan, indices, omega, jnp.asarray(tones[..., None], complex))
     return jax.tree.map(lambda x: x[:, -1].reshape(-1, *shape), outputs), hit.any(0).reshape(shape)
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qltf_jax.core.arrays import conjugate_where, stack, take
+from qltf_jax.core.arrays import conjugate_where, overwrite, stack, take
 from qltf_jax.core.rounding import Rounded, float_info, power, scale
 from qltf_jax.expansion.form import Factors
 from qltf_jax.planning.pairs import PairTable
@@ -65,10 +65,8 @@ def _moments(signal: Rounded, split: Array) -> tuple[Array, Array]:
     return jnp.moveaxis(stack(left), 2, 0), jnp.moveaxis(stack(right), 2, 0)
 
 
-def remember(
-    store: Store, index: Indices, signal: Rounded, factors: Factors, order: Array
-) -> Store:
-    """Add the factors of one order to the store."""
+def to_rows(signal: Rounded, index: Indices, factors: Factors, order: Array) -> Store:
+    """The factors of one order, as rows of the store."""
     tiles = conjugate_where((index.split & 1)[..., None], take(signal.value, index.split >> 1, 1))
     tiles = tiles.transpose(1, 0, 3, 2)
     if tiles.shape[-1] > 1:
@@ -76,18 +74,22 @@ def remember(
     left_error, right_error = _moments(signal, index.split)
     left, right = np.array(factors.left, np.int32), np.array(factors.right, np.int32)
     weight = factors.weight(order)[:, None]
-    added = Store(
+    return Store(
         scale(take(tiles, left, 1), weight[..., None]),
         take(tiles, right, 1),
         take(left_error, left, 2) * weight**2,
         take(right_error, right, 2),
     )
-    return Store(
-        *(
-            lax.dynamic_update_slice_in_dim(old, new, index.offset, 0, allow_negative_indices=False)
-            for old, new in zip(store, added, strict=True)
-        )
-    )
+
+
+def remember(store: Store, rows: Store, index: Indices) -> Store:
+    """The store with one order's `rows` in their place."""
+    return Store(*(overwrite(*pair, index.offset) for pair in zip(store, rows, strict=True)))
+
+
+def peak_energy(rows: Store) -> Array:
+    """The power of the largest tile of any factor, shape (batch,)."""
+    return jnp.maximum(rows.left_error[:, -1], rows.right_error[:, 0]).max((0, 1))
 
 
 def _variance(error: Array, index: Indices, value: Array, width: int) -> Array:

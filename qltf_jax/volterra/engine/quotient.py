@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qltf_jax.core.arrays import ldexp
 from qltf_jax.core.rounding import Rounded, float_info, power, scale
 from qltf_jax.core.tree import namespace
 from qltf_jax.core.types import Scalar
@@ -62,7 +63,7 @@ def _smaller_neighbour(size: Array, order: Array) -> Array:
 def relative_error(size: Array, variance: Array) -> Array:
     """The relative error of a value of power `size`; infinite where it cannot be estimated."""
     info = float_info()
-    known = (size > float(info.tiny) ** 0.85) & (size < jnp.inf) & (variance < jnp.inf)
+    known = (size > float(info.tiny) ** 0.9) & (size < jnp.inf) & (variance < jnp.inf)
     return jnp.where(known, _MARGIN * float(info.eps) * jnp.sqrt(variance / size), jnp.inf)
 
 
@@ -102,14 +103,25 @@ def quotient(y: Array, u: Array) -> Array:
 
 
 def divide(
-    y: Rounded, u: Rounded, order: Array, real: Array, tolerance: Scalar = TOLERANCE
+    y: Rounded,
+    u: Rounded,
+    order: Array,
+    real: Array,
+    tolerance: Scalar = TOLERANCE,
+    exponent: Array | None = None,
 ) -> Quotient:
-    """G on the lines whose estimated error is within `tolerance`, and NaN on the others."""
+    """G, times 2^`exponent`, where its estimated error is within `tolerance`; elsewhere NaN."""
     error, zero, vanishes = _judge(y, u, order)
-    valid = error <= allowed(tolerance)
     # Invalid lines divide 0 by 1, which keeps the gradients of the other lines finite.
-    top = jnp.where(valid, y.value, 0)
+    known = error <= allowed(tolerance)
+    top = jnp.where(known, y.value, 0)
     top -= lax.stop_gradient(jnp.where(zero, top, 0))
-    G = quotient(top, jnp.where(resolved(power(u.value), u.variance, 1.0), u.value, 1))
-    G = jnp.where(valid, _real_where(real, G), complex(jnp.nan, jnp.nan))
+    G = _real_where(real, quotient(top, jnp.where(known, u.value, 1)))
+    if exponent is not None:
+        G, info = ldexp(G, exponent), float_info()
+        size = lax.stop_gradient(jnp.maximum(jnp.abs(G.real), jnp.abs(G.imag)))
+        fits = (size >= info.tiny / info.eps) & (size < jnp.inf)
+        error = jnp.where(known & ~zero & ~fits, jnp.inf, error)
+    valid = error <= allowed(tolerance)
+    G = jnp.where(valid, G, complex(jnp.nan, jnp.nan))
     return Quotient(G, valid, ~valid & ~vanishes, lax.stop_gradient(error))

@@ -1,0 +1,73 @@
+"""Keeps the orders of a recursion within the range of floats, by exact powers of two.
+
+Multiplying the input by 2^e multiplies order n by 2^(n e). So when an order strays, all that is
+stored is multiplied likewise, and the recursion goes on as if the input had been that large.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qltf_jax.core.arrays import ldexp, two_to
+from qltf_jax.core.rounding import Rounded, float_info, scale
+from qltf_jax.planning.plan import Level
+from qltf_jax.volterra.engine.products import Store
+
+# Sizes in bits, for float64. A variance squares them, so values must stay within about +-450.
+_CEILING = 400
+_MOST_PER_ORDER = 48
+
+
+class Scaled(NamedTuple):
+    """The lines of all orders, with order n held as 2^exponent[n - 1] times its value."""
+
+    signal: Rounded
+    exponent: Array  # (orders, batch)
+
+
+def _bits(size: float) -> float:
+    return size * float_info().maxexp / 1024
+
+
+def _correction(energy: Array, order: Array) -> Array:
+    """The exponent that brings back an order whose largest line has the power `energy`.
+
+    High orders span hundreds of bits from their largest line down, so they are held high.
+    """
+    size = jnp.frexp(energy)[1] / 2
+    room = jnp.minimum(jnp.minimum(16 * order - 300, 6 * order), _CEILING - 80)
+    low = _bits(1) * jnp.maximum(room, -_MOST_PER_ORDER * order)
+    high = _bits(1) * jnp.minimum(_MOST_PER_ORDER * order, _CEILING)
+    strays = ((size < low) | (size > high)) & (energy > 0) & (energy < jnp.inf)
+    aim = jnp.clip(low + _bits(70), 0, high)
+    return jnp.where(strays, jnp.floor((aim - size) / order), 0).astype(jnp.int32)
+
+
+def keep_in_range(
+    stores: list[Store], levels: Sequence[Level], energy: Array, order: Array
+) -> tuple[list[Store], Array]:
+    """The stores, rescaled if the last `order` has strayed, and the (batch,) exponent applied."""
+    exponent = _correction(energy, order)
+
+    def rescaled(store: Store, level: Level) -> Store:
+        gain = two_to(jnp.asarray(level.orders, jnp.int32)[:, None] * exponent)[:, None]
+        values = (scale(x, gain[: len(x), ..., None]) for x in store[:2])
+        errors = (x * gain[: len(x), None] * gain[: len(x), None] for x in store[2:])
+        return Store(*values, *errors)
+
+    def always(stores: list[Store]) -> list[Store]:
+        return list(map(rescaled, stores, levels))
+
+    def if_needed(stores: list[Store]) -> list[Store]:  # unlike a branch, a loop copies nothing
+        return lax.fori_loop(0, exponent.any().astype(int), lambda _, x: always(x), stores)
+
+    return lax.platform_dependent(stores, cpu=if_needed, default=always), exponent
+
+
+def raised(u: Array, order: int) -> tuple[Array, Array]:
+    """`u` as large as its powers up to `order` allow, and their exponents as in `Scaled`."""
+    bound = 2 * lax.stop_gradient(jnp.abs(u.real) + jnp.abs(u.imag)).sum(0)
+    exponent = int(_bits(min(_CEILING / order, _MOST_PER_ORDER))) + 1 - jnp.frexp(bound)[1]
+    return ldexp(u, exponent), jnp.arange(1, order + 1, dtype=jnp.int32)[:, None] * exponent

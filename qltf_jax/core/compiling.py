@@ -4,9 +4,10 @@ The settings change speed alone. One that the installed XLA does not know is lef
 applies on another device or inside a user's own transformation.
 """
 
+import inspect
 from collections.abc import Callable
 from functools import cache, wraps
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import jax
 from jax import Array, lax
@@ -80,6 +81,9 @@ class Compiled:
     `jax.jit` keeps every executable. Here they are all dropped whenever there are too many.
     """
 
+    # If set, it makes each outermost call: keeper(jitted, name, arguments, the static positions).
+    keeper: ClassVar[Callable[..., Any] | None] = None
+
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
         self._function, self._options = function, options
         self._variants: dict[Effort | None, Callable[..., Any]] = {}
@@ -100,6 +104,11 @@ class Compiled:
         # Only an outermost `jit` takes settings.
         key = effort if get_opaque_trace_state() == _UNTRACED else None
         variant = self._variants.get(key) or self._variants.setdefault(key, self._variant(key))
+        if key and Compiled.keeper:
+            names = enumerate(inspect.signature(self._function).parameters)
+            static = {i for i, name in names if name == self._options.get("static_argnames")}
+            static.update(self._options.get("static_argnums", ()))
+            return Compiled.keeper(variant, (self._function, key), arguments, static)
         return variant(*arguments)
 
 

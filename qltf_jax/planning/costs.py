@@ -4,10 +4,13 @@ Work is counted in operations, each about one complex multiplication. None of th
 changes a result by more than its rounding error.
 """
 
+import math
 from collections.abc import Sequence
 
 from qltf_jax.core.compiling import IS_KNOWN_XLA, Effort
 
+FEW_STATES = 6  # up to here, elementwise elimination beats a library's factorisation
+MANY_STATES = 24  # beyond this, a CPU saves time by going through the modes
 BLOCK = 32  # the lines on each side of a dense block of pairs
 REAL_SHARE = 0.4  # a real multiplication, in operations
 ACCELERATOR_OVERHEAD = 1e6  # starting a step of a loop
@@ -92,3 +95,8 @@ def blocks_pay(blocks: int, pairs: int) -> bool:
 def is_worth_a_branch(size: int) -> bool:
     """Whether work on `size` numbers is worth skipping, or shielding from XLA's repeating it."""
     return size > 1e4
+
+
+def solve_chunks(states: int, lines: int, accelerator: bool) -> int:
+    """A CPU solves as many lines at once as its cache holds, an accelerator as its memory does."""
+    return math.ceil(states**2 * lines / 2**25 if accelerator else states * lines / 11_000)

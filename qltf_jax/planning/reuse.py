@@ -86,7 +86,7 @@ def _is_few(sets: LineSets, dt: float | None) -> bool:
 
 
 @bounded
-def free_tones(layout: Layout, dt: float | None) -> Layout:
+def reusable(layout: Layout, dt: float | None) -> Layout:
     """For a few tones, a layout that reports the same lines and suits any frequencies."""
     return _as_free_tones(layout, dt) if _is_few(layout.sets, dt) else layout
 

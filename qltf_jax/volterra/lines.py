@@ -17,7 +17,7 @@ from qltf_jax.expansion.form import Faults
 from qltf_jax.linear.stability import warn_if_unstable
 from qltf_jax.planning import costs
 from qltf_jax.planning.layout import Layout
-from qltf_jax.planning.reuse import free_tones, on_full_grid
+from qltf_jax.planning.reuse import on_full_grid, reusable
 from qltf_jax.planning.tiles import choose_width
 from qltf_jax.systems.base import System
 from qltf_jax.volterra import verdicts
@@ -152,7 +152,7 @@ def respond(
     Work that `runs_once` is compiled in more haste.
     """
     checks.one_of("precision", precision, ("auto", "standard", "high"))
-    tolerance, layout = check_tolerance(tolerance), free_tones(layout, system.dt)
+    tolerance, layout = check_tolerance(tolerance), reusable(layout, system.dt)
     method, operations = choose_method(system, layout.sets, method)
     check_memory(system, layout.sets, method, sum(np.size(system._value(x)) for x in wrt))
     system = system._with_bias()

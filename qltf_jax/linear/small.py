@@ -13,7 +13,6 @@ from jax import Array, lax
 from qltf_jax.core.rounding import power, scale
 from qltf_jax.linear.inverses import FEW_STATES, TINY_PIVOT, invert_by_elimination
 
-_MOST_UNROLLED = 12
 _SWEEPS = 8  # of the equilibration; each evens out the units of neighbouring unknowns
 _HUGE = TINY_PIVOT ** (-2 / 3)  # in an equilibrated inverse, only a zero pivot gives this much
 
@@ -23,16 +22,10 @@ class Inverse(NamedTuple):
     infinite: Array
 
 
-def _times(a: Array, b: Array) -> Array:
-    return scale(b, a) if not jnp.iscomplexobj(a) else a * b
-
-
 def product(a: Array, b: Array) -> Array:
-    """The matrix `a` times the matrix `b`."""
-    if 0 < len(b) <= _MOST_UNROLLED:  # elementwise, so that it fuses with its neighbours
-        first, *others = (_times(a[:, k, None], b[None, k]) for k in range(len(b)))
-        return sum(others, first)
-    return jnp.einsum("ik...,kj...->ij...", a, b)
+    """The matrix `a` times the matrix `b`, elementwise so that it fuses with its neighbours."""
+    a, b = a[:, :, None], b[None]
+    return (a * b if jnp.iscomplexobj(a) else scale(b, a)).sum(1)
 
 
 def apply(a: Array, x: Array) -> Array:

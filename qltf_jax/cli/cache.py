@@ -13,6 +13,9 @@ from typing import Any
 
 import jax
 
+from qltf_jax.cli.executables import Executables
+from qltf_jax.core.compiling import Compiled
+
 MOST_BYTES = 2**28
 _COMPLAINT = "persistent compilation cache entry"  # JAX's warnings on reading and on writing
 
@@ -52,6 +55,7 @@ def compiled_code_kept() -> Iterator[None]:
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
+    Compiled.keeper = Executables(folder)
     show, complaints = warnings.showwarning, []
 
     def unless_about_the_cache(message: Warning | str, *args: Any, **kwargs: Any) -> None:

@@ -1,5 +1,6 @@
 """The entry point: run one command, and turn whatever happens into output and an exit status."""
 
+import gc
 import os
 import re
 import sys
@@ -41,6 +42,8 @@ _AS_FLAGS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``qltf``. Returns 0, or 1 if `diagnose` finds a change, or 2 for any error."""
+    if argv is None:
+        gc.freeze()  # no collection, nor the exit, then walks through all of JAX
     try:
         args = parse(sys.argv[1:] if argv is None else argv)
     except SystemExit as stop:  # --help, --version, or a wrong command line

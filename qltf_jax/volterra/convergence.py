@@ -40,7 +40,7 @@ def as_lines(system: System, input: BandLimited, response: Series) -> Periodic:
 def _to_kinks(system: System, omega: Array, amplitude: Array) -> Array:
     """How far the linear response moves towards each kink, shape (kinks, tones)."""
     model = system._expand()[0]
-    model = with_batch(model._replace(to_outputs=model.to_kinks, output_picks=None))
+    model = with_batch(model.reading_kinks())
     u = amplitude if model.linear.input_of is not None else amplitude[0]
     return advance(model, 1, omega[:, None], u[..., None], None)[0].value[..., 0]
 

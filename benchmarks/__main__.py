@@ -13,6 +13,7 @@ from pathlib import Path
 RESULTS = Path(__file__).parent / "results"
 WORKLOADS = {
     "analysis": "nfold_sum recursion large incommensurate gradient start_up state_space gfrf_grid",
+    "sums": "summed_spectrum second_run",
     "sweeps": "polynomial_sweep linear_sweep frequency_sweep more_points",
     "measurements": "fit read",
     "scaling": "scaling",

@@ -39,9 +39,11 @@ def summed_spectrum():
 def second_run():
     study = Path(__file__).parents[1] / "examples" / "paper.toml"
     with tempfile.TemporaryDirectory() as folder:
+        # An installed package has its bytecode, as JAX does.
+        environment = os.environ | {"QLTF_CACHE": folder, "PYTHONDONTWRITEBYTECODE": ""}
 
         def process(*arguments):
-            settings = {"env": os.environ | {"QLTF_CACHE": folder}, "capture_output": True}
+            settings = {"env": environment, "capture_output": True}
             return subprocess.run([sys.executable, *arguments], check=True, **settings).stdout
 
         command = partial(process, "-m", "qltf_jax", "analyze", study, "--order=7")

@@ -46,7 +46,7 @@ def test_a_second_run_compiles_nothing_and_damage_is_harmless(tmp_path):
     for entry in (tmp_path / "compiled").iterdir():  # as if another run were still writing
         entry.write_bytes(entry.read_bytes()[:-100])
     assert run(tmp_path)[0] == output
-    assert not list((tmp_path / "compiled").iterdir())
+    assert run(tmp_path) == (output, 0)
 
 
 @pytest.mark.parametrize("case", ["off", "a file in the way", "open to others"])
@@ -69,3 +69,23 @@ def test_the_oldest_entries_go_first(tmp_path):
         os.utime(tmp_path / name, (1000 - age, 1000 - age))
     cache._prune(tmp_path, 250)
     assert {x.name for x in tmp_path.iterdir()} == {"new-cache", "middle-cache", "not ours"}
+
+
+def test_jax_complaining_of_an_entry_clears_the_folder_in_silence(tmp_path, monkeypatch):
+    monkeypatch.setenv("QLTF_CACHE", str(tmp_path))
+    script = """
+import jax, numpy
+from qltf_jax.cli.cache import compiled_code_kept
+with compiled_code_kept():
+    print(jax.jit(jax.numpy.cos)(numpy.zeros(())))
+"""
+
+    def cosine():
+        environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
+        done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
+        assert (done.stdout.strip(), done.stderr) == (b"1.0", b"")
+        return list((tmp_path / "compiled").iterdir())
+
+    (entry,) = cosine()
+    entry.write_bytes(b"damaged")
+    assert cosine() == []

@@ -8,8 +8,8 @@ import hashlib
 import os
 import pickle
 import platform
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -66,11 +66,32 @@ def _load(path: Path, arguments: Any) -> Callable[..., Any] | None:
 
 
 def _compile(path: Path, lowered: Any) -> Callable[..., Any]:
-    compiled = lowered.compile()
     # LAPACK and Python callbacks are set up while tracing, so code that calls them needs that.
-    if "stablehlo.custom_call" not in lowered.as_text():
+    if "stablehlo.custom_call" in lowered.as_text():
+        return lowered.compile()
+    with _apart_from_jax_cache() as events:
+        compiled = lowered.compile()
+    if "/jax/compilation_cache/cache_hits" not in events:
         with suppress(OSError, ValueError, NotImplementedError, pickle.PicklingError):
             code, _, results = serialize(compiled)
             stored = pickle.dumps((code, results))
             path.write_bytes(hashlib.sha256(stored).digest() + stored)
     return compiled
+
+
+@contextmanager
+def _apart_from_jax_cache() -> Iterator[list[str]]:
+    """An executable that came out of JAX's cache cannot be stored again: it loses its kernels."""
+    events: list[str] = []
+
+    def listen(event: str, **_: object) -> None:
+        events.append(event)
+
+    least = jax.config.jax_persistent_cache_min_compile_time_secs  # type: ignore[attr-defined]
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 1e9)
+    jax.monitoring.register_event_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_listener(listen)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", least)

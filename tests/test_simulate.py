@@ -5,7 +5,10 @@ import pytest
 from scipy import integrate, signal
 
 import qltf_jax as qj
+from qltf_jax.simulation.driving import make_drive
 from qltf_jax.simulation.excitation import Spline
+from qltf_jax.simulation.integrate import integrate as solve
+from qltf_jax.simulation.simulate import check_method
 
 PAPER = qj.Duffing(10, 0.1, 1e3, 5e5)
 LINEAR = PAPER.with_params(eps2=0, eps3=0)
@@ -199,3 +202,9 @@ def test_refusals(system, input, options, message):
 def test_a_band_is_refused():
     with pytest.raises(ValueError, match="not a BandLimited"):
         qj.simulate(PAPER, qj.BandLimited((1, 2)), T)
+
+
+@pytest.mark.parametrize("solver", ["adaptive", "stiff", "rk4"])
+def test_nothing_calls_back_into_python_which_would_bar_the_disk_cache(solver):
+    drive, method = make_drive(PAPER, [TONES], False), check_method(PAPER, solver)
+    assert "callback" not in solve.lower(PAPER, drive, np.zeros(2), T[0], T, method).as_text()

@@ -95,6 +95,38 @@ def test_subharmonics_chaos_and_blow_up():
         qj.steady_state(PAPER.with_params(eps3=-5e5), qj.Multitone([2.5, 7.5], 1.0))
 
 
+def test_an_unstable_periodic_solution_is_left_and_the_period_is_the_least():
+    pumped, pump = qj.Equation("x'' + (1 - u) x + x^3 + 0.005x' = 0"), qj.Multitone(2.0, 0.03)
+    with pytest.warns(qj.QLTFWarning, match=r"unstable.*grows by 1\.0158.*after 2 periods"):
+        from_rest = qj.steady_state(pumped, pump)
+    with pytest.warns(qj.QLTFWarning, match="^the response.*after 2 periods"):
+        nudged = qj.steady_state(pumped, pump, x0=[0.01, 0])
+    for state in (from_rest, nudged):
+        assert not state.settled
+        assert abs(state.at(1.0)) == pytest.approx(0.13731, abs=1e-5)
+    assert qj.steady_state(pumped, qj.Multitone(2.0, 0.009)).settled  # below the threshold, 0.01
+
+
+def test_an_unstable_solution_with_no_stable_one_near_is_not_settled():
+    pump = qj.Sampled([0.1, -0.1], 1.0)
+    for text in ("y[k] = (1.1 + u[k]) y[k-1]", "y[k] = (1.1 + u[k]) y[k-1] + y[k-1]^3"):
+        with pytest.warns(qj.QLTFWarning, match=r"grows by 1\.2 .*No stable motion"):
+            assert not qj.steady_state(qj.Equation(text, dt=1.0), pump).settled
+
+
+def test_fixed_steps_leave_no_lines_at_their_own_rate():
+    tones = qj.Multitone([2.5, 7.5], [0.25, 0.75])
+    omega, amplitude = qj.steady_state(PAPER, tones, solver="rk4")
+    assert omega[np.abs(amplitude) > 1e-8 * np.abs(amplitude).max()].max() < 300
+    assert np.abs(qj.steady_state(PAPER, tones).at(omega) - amplitude).max() < 2e-7
+
+
+def test_distortion_figures():
+    static = qj.Equation("y = u + 0.1u^2 + 0.2u^3")
+    thd = qj.steady_state(static, qj.Multitone(1.0, 1.0)).harmonic_distortion().thd
+    assert thd == pytest.approx(np.hypot(0.05, 0.05) / 1.15, rel=1e-12)
+
+
 def test_drift_is_not_a_steady_state():
     with pytest.warns(qj.QLTFWarning, match="after 2000 periods"):
         qj.steady_state(qj.Equation("y[k] = y[k-1] + u[k]", dt=1.0), qj.Sampled([1, 0, 0], 1.0))

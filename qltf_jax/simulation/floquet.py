@@ -15,7 +15,19 @@ _BENT = 1e-3  # how far from linear the response to a push may be
 _LARGEST_PUSH = 1e60  # relative to a probe, which is tiny where the solution is zero
 
 
-class PeriodMap:
+def instability(laps: Laps, lap: Lap, periods: int) -> tuple[float, State | None]:
+    """The largest multiplier of an unstable solution, or 0; and a state that leaves it, if any."""
+    try:
+        period_map = _PeriodMap(laps, lap, periods)
+        multiplier, mode = period_map.dominant()
+    except ValueError:  # it runs along the edge of the model's domain, so it has no multipliers
+        return 0.0, None
+    return (
+        (multiplier, period_map.pushed(mode)) if multiplier > period_map.stable_up_to else (0, None)
+    )
+
+
+class _PeriodMap:
     """What becomes of a small change of the state at the end of `lap`, in units of each swing."""
 
     def __init__(self, laps: Laps, lap: Lap, periods: int) -> None:
@@ -55,7 +67,10 @@ class PeriodMap:
         return (high - low) / (2 * size * np.where(self.scale > 0, self.scale, np.inf))
 
     def dominant(self) -> tuple[float, np.ndarray]:
-        """The largest multiplier's modulus, and a direction of its mode, by Arnoldi's method."""
+        """The largest multiplier's modulus, and a direction of its mode, by Arnoldi's method.
+
+        Where a change is seen to die out before that is known, the modulus is given as zero.
+        """
         start = np.random.default_rng(0).uniform(0.5, 1, len(self.scale)) * (self.scale > 0)
         if not start.any():
             return 0.0, start
@@ -68,6 +83,9 @@ class PeriodMap:
                 matrix[:n, n - 1] += (share := known @ image)
                 image = image - share @ known
             matrix[n, n - 1] = new = np.linalg.norm(image)
+            remains = np.linalg.matrix_power(matrix[: n + 1, : n + 1], n)[:, 0]
+            if np.linalg.norm(remains) < _EXHAUSTED / 10:  # of the start, after n rounds
+                return 0.0, start
             if new < _EXHAUSTED:
                 break
             basis.append(image / new)

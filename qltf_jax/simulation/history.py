@@ -25,7 +25,7 @@ class History(NamedTuple):
     def constant(values: Array, start: Array, steps: int) -> "History":
         """Signals that have always had these values."""
         coefficients = jnp.zeros((steps, len(_NODES), len(values))).at[:, -1].set(values)
-        ages = jnp.full(steps, _LONG_AGO, values.dtype)
+        ages = jnp.full(steps, _LONG_AGO, start.dtype)
         return History(-ages, ages, coefficients, start)
 
     def at(self, times: Array) -> Array:

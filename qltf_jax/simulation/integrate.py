@@ -1,5 +1,6 @@
 """A system's motion in time: by diffrax, or sample by sample. Pure functions of arrays."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from qltf_jax.systems.base import System
 from qltf_jax.systems.dynamics import Dynamics
 
 SOLVERS = ("adaptive", "stiff", "rk4")
+MEMORY = 256  # the steps that a system with delays can look back, at first
 _CHECKPOINTS = 256  # reverse mode computes a step again about log(steps) / log(this) times
 
 
@@ -27,7 +29,6 @@ class Method(Node):
     atol: Any
     step: Any
     max_steps: Any  # 0 for a number that suits the span
-    memory: int = 256  # the steps that a system with delays can look back
 
 
 class Motion(NamedTuple):
@@ -134,7 +135,17 @@ def _stepping(method: Method, equation: _Prompt, span: Array, t: Array) -> tuple
     stiff = method.solver == "stiff"
     stops = t if stiff else None  # the stiff solver interpolates far worse than it steps
     control = SwingController(method.rtol, method.atol, longest, most, stops, equation.jumps)
-    return Stiff(method.rtol) if stiff else diffrax.Dopri8(), control
+    stages: Any = "lax" if method.forward else None
+    solver = partial(Stiff, method.rtol) if stiff else diffrax.Dopri8
+    return solver(scan_kind=stages), control
+
+
+@partial(jax.jit, static_argnums=3)
+def past_at_rest(system: System, x0: Array, start: Array, steps: int) -> History:
+    """The past of a system with delays that has always been in the state `x0`."""
+    delays = system._dynamics().delays
+    assert delays is not None
+    return History.constant(delays.at_rest(x0), start, steps)
 
 
 @jax.jit
@@ -157,7 +168,7 @@ def integrate(
     if (delays := dynamics.delays) is None:
         return _solve(_Prompt(dynamics, drive, t[-1]), x0, start, t, method, None)
     if past is None:
-        past = History.constant(delays.at_rest(x0), start, method.memory)
+        past = past_at_rest(system, x0, start, MEMORY)
     copies = lax.stop_gradient(past.at(start - delays.of_signals))
     if method.atol.ndim:
         method = method._replace(atol=jnp.pad(method.atol, (0, len(copies))))

@@ -65,7 +65,7 @@ class Laps:
     duration: float
     method: Method
     done = 0
-    silence = 0.0  # for how many seconds the input may have no effect at all
+    silence = 0.0  # for how many seconds a change may stay unseen in the delays
     refines = True  # whether more points tell more
 
     def run(self, state: State) -> Lap:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qltf_jax.simulation.floquet import PeriodMap
+from qltf_jax.simulation.floquet import instability
 from qltf_jax.simulation.laps import Lap, Laps, State
 
 _LONGEST_SUBHARMONIC = 16
@@ -36,15 +36,18 @@ def _distance(a: Lap, b: np.ndarray, tolerance: float) -> float:
     return float((np.abs(a.mark - b) / (a.swing + round_off / tolerance)).max(initial=0))
 
 
-def _repeats(lap: Lap, marks: list[np.ndarray], tolerance: float) -> int:
+def _repeats(lap: Lap, marks: list[np.ndarray], tolerance: float, echo: int) -> int:
     """The least number of laps after which the marks repeat, or 0."""
     done, near = len(marks), list[int]()
     for count in range(1, min(_LONGEST_SUBHARMONIC + 1, done) if done % 8 == 0 else min(2, done)):
         # A motion that spirals in on a period can match a multiple of it first.
         if any(count % shorter == 0 for shorter in near):
             continue
-        # A slow transient changes little in one period, so look far back as well.
-        lags = count, count * max(1, done // (5 * count))
+        # A slow transient changes little in one period, and between two echoes of a delay not at
+        # all, so look far back as well.
+        lags = count, count * max(1, done // (5 * count), math.ceil(echo / count))
+        if lags[1] >= done:
+            break
         distances = [_distance(lap, marks[-1 - lag], tolerance) for lag in lags]
         if max(distances) <= tolerance:
             return count
@@ -64,15 +67,14 @@ def _approaches_a_limit(marks: list[np.ndarray]) -> bool:
 
 def _settle(laps: Laps, state: State, limits: Limits) -> Outcome:
     marks: list[np.ndarray] = []
-    # A delayed input or signal may keep everything still for a while.
-    least = laps.silence / laps.duration
+    echo = math.ceil(laps.silence / laps.duration)
     for done in range(1, limits.most + 1):
         lap = laps.run(state)
         state, change = lap.end, _distance(lap, marks[-1], limits.tolerance) if marks else np.inf
         marks.append(lap.mark)
-        if done > least and (repeats := _repeats(lap, marks, limits.tolerance)):
+        if repeats := _repeats(lap, marks, limits.tolerance, echo):
             return Outcome(lap, repeats, change)
-        if done % limits.patience == 0 and done > 4 * least and not _approaches_a_limit(marks):
+        if done % limits.patience == 0 and done > 8 * echo and not _approaches_a_limit(marks):
             break
     return Outcome(lap, 0, change)
 
@@ -86,11 +88,10 @@ def settle(laps: Laps, state: State, limits: Limits) -> Outcome:
     for escapes in range(_MOST_ESCAPES + 1):
         if not outcome.repeats:
             return outcome
-        done, period_map = laps.done, PeriodMap(laps, outcome.lap, outcome.repeats)
-        multiplier, mode = period_map.dominant()
-        pushed = period_map.pushed(mode) if multiplier > period_map.stable_up_to else None
+        done = laps.done
+        multiplier, pushed = instability(laps, outcome.lap, outcome.repeats)
         laps.done = done
-        if multiplier <= period_map.stable_up_to:
+        if not multiplier:
             return outcome
         if pushed is None or escapes == _MOST_ESCAPES:
             break

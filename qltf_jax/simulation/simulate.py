@@ -18,6 +18,7 @@ from qltf_jax.simulation.driving import check_simulated, input_samples, make_dri
 from qltf_jax.simulation.excitation import Drive
 from qltf_jax.simulation.history import History
 from qltf_jax.simulation.integrate import (
+    MEMORY,
     SOLVERS,
     Method,
     Motion,
@@ -25,6 +26,7 @@ from qltf_jax.simulation.integrate import (
     iterate,
     longest_lag,
     longest_lead,
+    past_at_rest,
 )
 from qltf_jax.simulation.trajectory import Trajectory
 from qltf_jax.systems.base import System
@@ -102,17 +104,27 @@ def initial_state(system: System, x0: Any) -> Any:
     return x0.reshape(shape)
 
 
+def first_past(system: System, drive: Drive, x0: Any, start: Any) -> History | None:
+    """What a system with delays starts from, with room for the steps that it is likely to need."""
+    if (delays := system._dynamics().delays) is None:
+        return None
+    steps, seen = MEMORY, concrete((delays.of_signals, drive.longest_step))
+    if seen is not None:
+        likely = seen[0].max(initial=0) / seen[0].min(initial=seen[1] / 8)
+        while steps < min(1.1 * likely, _MOST_REMEMBERED):
+            steps *= 8
+    return past_at_rest(system, x0, start, steps)
+
+
 def follow(
-    system: System, drive: Drive, x0: Any, start: Any, t: Any, method: Method, past: Any = None
+    system: System, drive: Drive, x0: Any, start: Any, t: Any, method: Method, past: History | None
 ) -> Motion:
     """`integrate`, again with a longer memory if the delays turn out to need one."""
     while True:
         motion = integrate(system, drive, x0, start, t, method, past)
-        if motion.past is None or not concrete(motion.forgot):
+        if past is None or len(past.begins) >= _MOST_REMEMBERED or not concrete(motion.forgot):
             return motion
-        if (memory := 8 * len(motion.past.begins)) > _MOST_REMEMBERED:
-            return motion
-        method, past = method._replace(memory=memory), past and History.widened(past, memory)
+        past = past.widened(8 * len(past.begins))
 
 
 def check_motion(motion: Motion, t: Any, method: Method) -> None:
@@ -265,6 +277,8 @@ def simulate(
         raise ValueError(f"atol must be one number or one for each of the {len(state)} states")
     if system.dt is not None:
         return _discrete(system, inputs, state, start, times, method)
-    motion = follow(system, make_drive(system, inputs, hold), state, start, times, method)
+    drive = make_drive(system, inputs, hold)
+    past = first_past(system, drive, state, start)
+    motion = follow(system, drive, state, start, times, method, past)
     check_motion(motion, times, method)
     return Trajectory(times, motion.y, motion.x)

@@ -126,9 +126,9 @@ def _unless_negligible(correction: Array) -> Array:
 class Stiff(diffrax.Kvaerno5):
     """An implicit solver whose Newton iteration is as accurate as the state's size asks."""
 
-    def __init__(self, rtol: Any) -> None:
+    def __init__(self, rtol: Any, **options: Any) -> None:
         chord = diffrax.VeryChord(rtol, 0.0, _unless_negligible, _NEGLIGIBLE)
-        diffrax.Kvaerno5.__init__(self, root_finder=chord)
+        diffrax.Kvaerno5.__init__(self, root_finder=chord, **options)
 
     def step(self, terms: Any, t0: Any, t1: Any, y0: Any, *args: Any, **kwargs: Any) -> Any:
         # The iteration solves for the state's derivative.
@@ -138,7 +138,7 @@ class Stiff(diffrax.Kvaerno5):
         return diffrax.Kvaerno5.step(scaled, terms, t0, t1, y0, *args, **kwargs)
 
 
-class Remembering(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
+class Remembering(diffrax.AbstractAdaptiveSolver):
     """A solver that hands the past to the equation as its `args`, and adds each step to it.
 
     ``extend(past, t0, t1, x)`` gives the new past, where x is the state as a function of time.

@@ -22,7 +22,7 @@ from qltf_jax.simulation.laps import (
     harmonic_numbers,
 )
 from qltf_jax.simulation.settling import Limits, Outcome, settle
-from qltf_jax.simulation.simulate import Solver, check_method, initial_state
+from qltf_jax.simulation.simulate import Solver, check_method, first_past, initial_state
 from qltf_jax.simulation.trajectory import SteadyState
 from qltf_jax.systems.base import System
 
@@ -148,7 +148,9 @@ def steady_state(
     points = 1 << (max(128, 8 * cycles) - 1).bit_length()
     laps: Laps
     if system.dt is None:
-        laps = Continuous(system, make_drive(system, inputs, hold), period, points, method)
+        drive = make_drive(system, inputs, hold)
+        laps = Continuous(system, drive, period, points, method)
+        start = State(start.x, concrete(first_past(system, drive, start.x, np.float64(0))))
     elif samples is not None:
         laps = Discrete(system, periodic_samples(bins, tones.amplitude, samples), method)
     else:

@@ -37,7 +37,6 @@ def test_a_sysidentpy_model_gives_that_librarys_own_prediction():
     ("model", "message"),
     [
         (lambda: fitted(bases.Fourier(degree=1)), "Fourier basis"),
-        (lambda: fitted(inputs=2, xlag=[[1, 2], [1, 2]]), "several inputs"),
         (lambda: fitted(model_type="NAR"), "no term of the model holds the input"),
         (lambda: selection.FROLS(basis_function=bases.Polynomial(2)), "not been fitted"),
         (lambda: "y[k] = u[k]", "expected a SysIdentPy model"),

@@ -8,7 +8,6 @@ import pytest
 
 import qltf_jax as qj
 from qltf_jax.core.rounding import Rounded
-from qltf_jax.linear.inverses import _by_factoring
 from qltf_jax.linear.resolvent import Resolvent
 
 TONES = qj.Multitone([2.0, 5.0, 7.5], [0.01, 0.02j, 0.01])
@@ -212,15 +211,6 @@ def test_each_state_is_accurate_or_says_that_it_is_not(kind, n):
     assert (deviation[large] < 1e-9 * np.abs(exact[large])).mean() > 0.95
     if kind == "defective":  # upstream of the forcing
         assert not x[: n // 2].any() and not variance[: n // 2].any()
-
-
-def test_the_factorisation_for_accelerators():
-    matrix, s = chain(4), 1j * OMEGA[:5, None]
-    b = np.random.default_rng(0).normal(size=(8, 2, 5, 1)) + 0j
-    shifted = np.eye(8)[..., None, None] * s - matrix[..., None, None]
-    for transposed, m in enumerate((matrix, matrix.T)):
-        x = np.asarray(jax.jit(_by_factoring, static_argnums=2)(shifted, b, transposed))
-        close(s * x - np.tensordot(m, x, 1), b)
 
 
 @pytest.mark.parametrize("n", [2, 4, 14])

@@ -25,21 +25,24 @@ class Drive(NamedTuple):
 
     def forcing(self) -> Combination:
         """``forcing @ (v_n, q_n)``."""
-        matrices = self.model.forcing, self.model.forcing_variance
+        matrices = self.model.forcing, self.model.forcing_deviation
         return Combination(*jax.tree.map(lambda m: m[:, self.columns], matrices), self.signals)
 
     def outputs(self, states: list[Rounded]) -> Rounded:
         """``to_outputs @ (x_n, v_n, q_n)``."""
         m = self.model
-        return self._read(states, m.to_outputs, m.output_variance, m.output_picks)
+        same = np.shape(m.output_deviation) == m.to_outputs.shape
+        return self._read(
+            states, m.to_outputs, m.output_deviation if same else None, m.output_picks
+        )
 
     def factors(self, states: list[Rounded]) -> Rounded:
         """``to_factors @ (x_n, v_n, q_n)``."""
         m = self.model
-        return self._read(states, m.to_factors, m.factor_variance, m.factor_picks)
+        return self._read(states, m.to_factors, m.factor_deviation, m.factor_picks)
 
     def _read(
-        self, states: list[Rounded], rows: Array, variance: Array | None, picks: Any
+        self, states: list[Rounded], rows: Array, deviation: Array | None, picks: Any
     ) -> Rounded:
         count = rows.shape[1] - self.model.forcing.shape[1]
         signals = [*states, *self.signals]
@@ -51,12 +54,12 @@ class Drive(NamedTuple):
             return jnp.concatenate([matrix[:, :count], driven(matrix)], axis=1)
 
         if picks is None:
-            return Combination(*jax.tree.map(present, (rows, variance)), signals).total()
+            return Combination(*jax.tree.map(present, (rows, deviation)), signals).total()
         columns = np.r_[:count, np.arange(count, rows.shape[1])[self.columns]].tolist()
         picked = pick(signals, [columns.index(c) if c in columns else None for c in picks])
-        if not self.model.picks_states_only or not self.signals:
+        if not self.model.picks_states_only:
             return picked
-        through = Combination(*jax.tree.map(driven, (rows, variance)), self.signals)
+        through = Combination(*jax.tree.map(driven, (rows, deviation)), self.signals)
         return jax.tree.map(jnp.add, picked, through.total())
 
 

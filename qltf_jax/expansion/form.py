@@ -56,17 +56,17 @@ class Expansion(Node):
         "to_factors",
         "to_kinks",
     )
-    _children += ("forcing_variance", "output_variance", "factor_variance")
+    _children += ("forcing_deviation", "output_deviation", "factor_deviation")
     linear: LinearPart
     forcing: Array  # (rows, input terms + products)
     to_outputs: Array  # (outputs, states + input terms + products)
     to_factors: Array  # (factors, the same)
     to_kinks: Array  # (kinks, the same)
     factors: Factors
-    # The variances of the first three matrices' errors, in units of eps^2; None for a few eps.
-    forcing_variance: Array | None
-    output_variance: Array | None
-    factor_variance: Array | None
+    # The deviations of the first three matrices' errors, in eps; None for a few eps.
+    forcing_deviation: Array | None
+    output_deviation: Array | None
+    factor_deviation: Array | None
     # Optional shortcuts: the one column that each row of `to_outputs` or `to_factors` picks.
     # With `picks_states_only`, that holds among the states, and the other columns still count.
     output_picks: tuple[int, ...] | None = None
@@ -84,11 +84,11 @@ class Expansion(Node):
     ) -> None:
         self._set(linear=linear, forcing=forcing, to_outputs=to_outputs, to_factors=to_factors)
         self._set(factors=factors, to_kinks=to_outputs[:0] if to_kinks is None else to_kinks)
-        self._set(forcing_variance=None, output_variance=None, factor_variance=None)
+        self._set(forcing_deviation=None, output_deviation=None, factor_deviation=None)
 
     def reading_kinks(self) -> "Expansion":
         """The same model, with `to_kinks` as its outputs."""
-        return self._replace(to_outputs=self.to_kinks, output_picks=None, output_variance=None)
+        return self._replace(to_outputs=self.to_kinks, output_picks=None, output_deviation=None)
 
 
 class OperatingPoint(NamedTuple):

@@ -4,17 +4,18 @@ Only values count, as in a simulation: `stop_gradient` and custom derivatives ch
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend import core
 
 from qltf_jax.core.tree import is_traced
 from qltf_jax.expansion.rules import JUMPS, KINKS, SMOOTH, WHOLE_CALLS, Value, off_truncation
 from qltf_jax.expansion.tape import FUNCTIONS, Tape
+from qltf_jax.expansion.walk import CALLS, bind, body, opened, walk
 
 _LINEAR = frozenset(
     """add add_any sub neg reshape squeeze expand_dims broadcast_in_dim transpose rev slice
@@ -22,8 +23,12 @@ _LINEAR = frozenset(
     split pad tile reduce_sum reduce_window_sum cumsum copy select_n device_put name
     optimization_barrier""".split()  # noqa: SIM905
 )
-_INLINED = frozenset(
-    "jit closed_call call checkpoint remat2 custom_jvp_call custom_vjp_call".split()  # noqa: SIM905
+_EXACT = _LINEAR - {"add", "add_any", "sub", "scatter-add", "scatter-sub"} | {*KINKS, *JUMPS}
+_EXACT |= {"scatter", "convert_element_type", "stop_gradient", "iota", "cond", "scan"}
+# Their terms may cancel, so it is the terms that count as rounded, and not the result.
+_SUMS = frozenset(
+    """reduce_sum reduce_window_sum cumsum dot_general conv_general_dilated
+    triangular_solve""".split()  # noqa: SIM905
 )
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 # Done at once on constants, so that exponents and indices are known.
@@ -60,32 +65,11 @@ def run(tape: Tape, jaxpr: Any, arguments: Sequence[Value]) -> list[Value]:
 def _run(
     tape: Tape, jaxpr: Any, arguments: Sequence[Value], wanted: Sequence[bool] | None
 ) -> list[Value]:
-    """Skips what the `wanted` results do not need, such as a potential beside its gradient."""
-    constants, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
-    values = dict(zip(jaxpr.constvars, map(Value, constants), strict=True))
-    values.update(zip(jaxpr.invars, arguments, strict=True))
-
-    def read(variable: Any) -> Value:
-        if isinstance(variable, core.Literal):
-            return Value(np.asarray(variable.val, _dtype(variable)))
-        return values.get(variable, Value(None))
-
-    live = {id(x) for i, x in enumerate(jaxpr.outvars) if wanted is None or wanted[i]}
-    for equation in reversed(jaxpr.eqns):
-        if any(id(x) in live for x in equation.outvars):
-            live.update(map(id, equation.invars))
-    for equation in jaxpr.eqns:
-        if any(needed := [id(x) in live for x in equation.outvars]):
-            results = _equation(tape, equation, list(map(read, equation.invars)), needed)
-            values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+    return walk(jaxpr, arguments, partial(_equation, tape), Value, wanted)
 
 
 def _bind(equation: Any, inputs: Sequence[Value], varies: bool) -> list[Value]:
-    """The operation as it stands."""
-    params = equation.primitive.get_bind_params(equation.params)
-    result = equation.primitive.bind(*(x.array for x in inputs), **params)
-    return [Value(r, varies) for r in (result if equation.primitive.multiple_results else [result])]
+    return [Value(x, varies) for x in bind(equation, [x.array for x in inputs])]
 
 
 def _refuse(equation: Any, what: str) -> list[Value]:
@@ -96,8 +80,8 @@ def _refuse(equation: Any, what: str) -> list[Value]:
 def _equation(tape: Tape, equation: Any, inputs: list[Value], needed: list[bool]) -> list[Value]:
     name, arrays = equation.primitive.name, [x.array for x in inputs]
     varies = any(x.varies for x in inputs)
-    if varies and name in _INLINED:
-        return _whole_call(tape, equation, inputs) or _run(tape, _body(equation), inputs, needed)
+    if varies and name in CALLS:
+        return _whole_call(tape, equation, inputs) or _run(tape, body(equation), inputs, needed)
     if varies and name == "custom_linear_solve":
         return _linear_solve(tape, equation, inputs)
     if refused := next((x.refused for x in inputs if x.refused), None):
@@ -107,14 +91,14 @@ def _equation(tape: Tape, equation: Any, inputs: list[Value], needed: list[bool]
             folded = _FOLDED[name](*map(np.asarray, arrays), **equation.params)
         return [Value(np.asarray(folded, _dtype(equation.outvars[0])))]
     _check_indices(equation, arrays)
+    if name in _SUMS:
+        terms = max(range(len(inputs)), key=lambda i: inputs[i].varies)
+        inputs[terms] = inputs[terms]._replace(array=tape.rounded(arrays[terms]))
     results = _varying(tape, equation, inputs) if varies else _bind(equation, inputs, False)
-    if name in ("add", "add_any", "sub", "reduce_sum"):
-
-        def size() -> Any:
-            return sum(jnp.abs(x).sum(equation.params.get("axes", ())) for x in arrays)
-
-        return [Value(tape.blur(results[0].array, size), varies)]
-    return results
+    if name in _EXACT | _SUMS | CALLS or len(results) > 1 or results[0].refused:
+        return results
+    operands = arrays if name in FUNCTIONS or name in ("add", "add_any", "sub") else []
+    return [results[0]._replace(array=tape.rounded(results[0].array, *operands))]
 
 
 def _dtype(variable: Any) -> Any:
@@ -193,23 +177,15 @@ def _check_indices(equation: Any, arrays: list[Any]) -> None:
             )
 
 
-def _body(equation: Any) -> Any:
-    return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-
-
 def _name(equation: Any) -> str:
-    return equation.params.get("name") or _open(_body(equation)).debug_info.func_name
-
-
-def _open(jaxpr: Any) -> Any:
-    return getattr(jaxpr, "jaxpr", jaxpr)
+    return equation.params.get("name") or opened(body(equation)).debug_info.func_name
 
 
 def _calls(jaxpr: Any) -> Iterator[Any]:
-    for equation in _open(jaxpr).eqns:
-        if equation.primitive.name in _INLINED:
+    for equation in opened(jaxpr).eqns:
+        if equation.primitive.name in CALLS:
             yield equation
-            yield from _calls(_body(equation))
+            yield from _calls(body(equation))
 
 
 def _whole_call(tape: Tape, equation: Any, inputs: list[Value]) -> list[Value] | None:
@@ -222,7 +198,7 @@ def _whole_call(tape: Tape, equation: Any, inputs: list[Value]) -> list[Value] |
     except (TypeError, ValueError):
         return None
     if len(inputs) + 1 != rule.__code__.co_argcount or not any(
-        str(_body(call)) == str(_body(equation)) for call in _calls(genuine)
+        str(body(call)) == str(body(equation)) for call in _calls(genuine)
     ):
         return None
     result = rule(tape, *inputs)
@@ -257,7 +233,7 @@ def _linear_solve(tape: Tape, equation: Any, inputs: list[Value]) -> list[Value]
     if any(x.varies for x in operands):
         # The inverse's entries grow as 1 / (the distance from a singular matrix).
         tape.limit("a linear solve or inverse", "pole", 1 / jnp.abs(jnp.linalg.inv(matrix)).sum())
-    w = jnp.linalg.solve(matrix, b.ravel() - offset)
+    w = jnp.linalg.solve(tape.rounded(matrix), tape.rounded(b.ravel() - offset))
     times(tape, w)
     return [Value(w.reshape(b.shape), True)]
 

@@ -1,6 +1,7 @@
 """From a JAX function and a point to the matrices of its quadratic form."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,14 +10,18 @@ import numpy as np
 from jax import Array
 
 from qltf_jax.core.errors import TooLarge
+from qltf_jax.core.rounding import float_info
 from qltf_jax.expansion.form import Factors, Faults
 from qltf_jax.expansion.interpreter import run
+from qltf_jax.expansion.jitter import DATA, SLOPES, VALUES, Jitter, deviation, in_trials, scattered
 from qltf_jax.expansion.rules import Value
 from qltf_jax.expansion.tape import Tape
 
 Function = Callable[[Array], Array]
+# A point and the value there -> a generous bound on its error, and the deviation to expect
+Rounding = Callable[[Array, Array], tuple[Array, Array]]
 
-ROUND_OFF = 8 * jnp.finfo(float).eps  # a bound on one rounding, with room to spare
+ROUND_OFF = 8.0  # in eps: a bound on one rounding, with room to spare
 _MOST_PRODUCTS = 10_000
 _NOT_FINITE = "the model or its derivatives are not finite at the operating point"
 _REASONS = {
@@ -34,6 +39,8 @@ class Lifted(NamedTuple):
     to_kinks: Array
     factors: Factors
     faults: Faults
+    row_deviation: Array  # of the errors in `rows`, in eps
+    factor_deviation: Array
 
 
 def _join(arrays: list[Any]) -> Array:
@@ -46,16 +53,18 @@ def _evaluate(tape: Tape, jaxpr: Any, point: Array) -> tuple[Array, Array]:
     return jnp.asarray(result.array, float), _join([argument for *_, argument in tape.limits])
 
 
-def _rounding(jaxpr: Any, point: Array) -> tuple[Array, Array]:
-    """Generous bounds on the errors that rounded sums leave in the results of `_evaluate`."""
-    slopes = jax.jacfwd(lambda t: _evaluate(Tape(jitter=tuple(t)), jaxpr, point))(jnp.zeros(2))
-    return jax.tree.map(lambda x: ROUND_OFF * jnp.nan_to_num(jnp.abs(x).sum(1), posinf=0), slopes)
+def _rounding(jaxpr: Any, point: Array, plain: Array, part: int) -> tuple[Array, Array]:
+    """The error in one `part` of `_evaluate`: a generous bound, and the deviation to expect."""
+    trials = (DATA, DATA, VALUES, VALUES, VALUES)
+    moved = in_trials(lambda jitter: _evaluate(Tape(jitter=jitter), jaxpr, point)[part], trials)
+    eps = float_info().eps
+    return ROUND_OFF * eps * deviation(moved[:2], plain), eps * deviation(moved[2:], plain)
 
 
-def interpret(function: Function, point: Array) -> tuple[Function, Function]:
-    """`function` with the derivatives that its values have, and a bound on its rounding error."""
+def interpret(function: Function, point: Array) -> tuple[Function, Rounding]:
+    """`function` with the derivatives that its values have, and its rounding error."""
     jaxpr = jax.make_jaxpr(function)(point)
-    return lambda x: _evaluate(Tape(), jaxpr, x)[0], lambda x: _rounding(jaxpr, x)[0]
+    return lambda x: _evaluate(Tape(), jaxpr, x)[0], jax.jit(partial(_rounding, jaxpr, part=0))
 
 
 def _rehearse(jaxpr: Any, point: Array) -> Tape:
@@ -72,36 +81,52 @@ def count_products(function: Function, point: Array) -> int:
 
 
 def lift(function: Function, point: Array, uncertainty: Array) -> Lifted:
-    """Expand `function`, from a vector to a vector, at a `point` known to within `uncertainty`."""
+    """Expand `function`, from a vector to a vector, at a `point`.
+
+    `uncertainty` is the deviation of the point's error, and zero where it is exact.
+    """
     jaxpr, count = jax.make_jaxpr(function)(point), len(point)
     rehearsal = _rehearse(jaxpr, point)
     factors = rehearsal.table()
     if len(factors.left) > _MOST_PRODUCTS:
-        remedy = 'Simplify the model, or use method="sum".'
+        remedy = (
+            "Write it with fewer products of signals: (A @ x) ** 2 takes one for each row, while "
+            "x @ Q @ x takes one for each state, and jnp.outer(x, x) one for each pair."
+        )
         raise TooLarge("too many products in the model", len(factors.left), _MOST_PRODUCTS, remedy)
 
-    def tapped(variables: Array) -> Any:
-        tape = Tape(variables[count:])
-        result, limits = _evaluate(tape, jaxpr, variables[:count])
-        return (result, _join(tape.factors), limits), (result, limits)
+    def slopes(jitter: Jitter | None, at: Array) -> Any:
+        def tapped(variables: Array) -> Any:
+            tape = Tape(variables[count:], jitter)
+            result, limits = _evaluate(tape, jaxpr, variables[:count])
+            return (result, _join(tape.factors), limits), (result, limits)
 
-    start = jnp.concatenate([point, jnp.zeros(len(factors.left))])
-    (rows, to_factors, to_limits), (result, distance) = jax.jacfwd(tapped, has_aux=True)(start)
+        return jax.jacfwd(tapped, has_aux=True)(jnp.append(at, jnp.zeros(len(factors.left))))
+
+    (rows, to_factors, to_limits), (result, distance) = slopes(None, point)
+    trials = (VALUES, SLOPES, SLOPES, SLOPES)
+    moved = in_trials(slopes, trials, scattered(point, uncertainty, len(trials)))[0]
+    # Slopes that cancel exactly, as in x - sin(x) at zero, are exact unless the values are not.
+    deviations = [
+        jnp.where(plain == 0, deviation(x[:1], plain), deviation(x, plain))
+        for x, plain in zip(moved, (rows, to_factors), strict=False)
+    ]
     defined = jnp.isfinite(result).all() & jnp.isfinite(rows).all()
     labels = [(name, kind) for name, kind, x in rehearsal.limits for _ in range(x.size)]
     kinds = np.array([kind for _, kind in labels], str)
     faults, to_kinks = Faults(), to_limits[kinds == "kink"] / distance[kinds == "kink", None]
     if labels:
-        doubt = jnp.abs(to_limits[:, :count]) @ uncertainty + _rounding(jaxpr, point)[1]
+        leeway = 2 * ROUND_OFF * (uncertainty + float_info().eps * jnp.abs(point))
+        slack = jnp.abs(to_limits[:, :count]) @ leeway + _rounding(jaxpr, point, distance, 1)[0]
         beyond = (kinds == "branch") & (distance < 0)
-        broken = (jnp.abs(distance) <= doubt) | (distance == 0) | (beyond & ~defined)
+        broken = (jnp.abs(distance) <= slack) | (distance == 0) | (beyond & ~defined)
         for label in dict.fromkeys(labels):
             faults[_no_series(*label)] = broken[np.array([x == label for x in labels])].any()
         # What is undefined without harm to the result lies in a branch that is not taken.
         to_factors = jnp.where(beyond.any() & jnp.isnan(to_factors), 0, to_factors)
         to_kinks = jnp.where(jnp.isnan(to_kinks), 0, to_kinks)
     faults[_NOT_FINITE] = ~(defined & jnp.isfinite(to_factors).all())
-    return Lifted(rows, to_factors, to_kinks, factors, faults)
+    return Lifted(rows, to_factors, to_kinks, factors, faults, *deviations)
 
 
 def _no_series(name: str, kind: str) -> str:

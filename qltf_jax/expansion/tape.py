@@ -9,7 +9,7 @@ a and g. For every function here, g is again made of a, w and a few products.
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,20 +18,22 @@ import numpy as np
 from jax import Array, lax
 
 from qltf_jax.expansion.form import Factors
+from qltf_jax.expansion.jitter import Jitter
 
 
 class Tape:
     """Records the products of one run. Without `q`, the run computes the plain function.
 
-    `jitter` is two zeros whose derivatives stand for the rounding of every sum: see `blur`.
+    With a `jitter`, the run is a trial of how much rounding matters.
     """
 
-    def __init__(self, q: Array | None = None, jitter: Sequence[Array] | None = None) -> None:
-        self._q, self._jitter, self._sums = q, jitter, 0
+    def __init__(self, q: Array | None = None, jitter: Jitter | None = None) -> None:
+        self._q, self._jitter = q, jitter
         self._products: list[list[Any]] = []  # left rows, right rows, weighted
         self._count = self._factor_count = 0
         self._rows: dict[int, np.ndarray] = {}
-        self._known: dict[Any, tuple[Any, Array]] = {}
+        self._results: dict[Any, tuple[Any, Array]] = {}
+        self._unmoved: dict[int, tuple[Array, Array]] = {}
         self.factors: list[Array] = []
         # (name, kind, argument): the series exists only where the argument is not zero.
         # A "kink" is smooth on both sides, a "pole" unbounded, a "branch" needs it positive.
@@ -43,14 +45,17 @@ class Tape:
         vars(other).update({k: v.copy() for k, v in vars(self).items() if type(v) in (list, dict)})
         return other
 
-    def blur(self, total: Array, size: Callable[[], Array]) -> Array:
-        """A sum, moved along `jitter` by random multiples of the `size` of its terms."""
-        if self._jitter is None or total.dtype != jnp.result_type(float):
-            return total
-        self._sums += 1
-        random = np.random.default_rng(self._sums).uniform(-1, 1, (2, *total.shape))
-        terms = lax.stop_gradient(size())
-        return _blurred(total, terms, random + np.sign(random), *self._jitter)
+    def rounded(self, result: Any, *operands: Any) -> Any:
+        """Marks the `result` of an operation that rounds, unless one of its `operands` is zero."""
+        if self._jitter is None or id(result) in self._unmoved:
+            return result
+        moved = self._jitter(result, *operands)
+        self._unmoved[id(moved)] = result, moved
+        return moved
+
+    def _key(self, a: Array) -> int:
+        """Which signal `a` is. A trial has the same factors and products as the plain run."""
+        return id(self._unmoved.get(id(a), (a,))[0])
 
     def table(self) -> Factors:
         columns = zip(*self._products, strict=True) if self._products else ((), (), ())
@@ -61,11 +66,11 @@ class Tape:
 
     def rows(self, a: Array) -> np.ndarray:
         """The row that each element of `a` has among the factors."""
-        if id(a) not in self._rows:
+        if (key := self._key(a)) not in self._rows:
             start, self._factor_count = self._factor_count, self._factor_count + a.size
-            self._rows[id(a)] = start + np.arange(a.size).reshape(a.shape)
+            self._rows[key] = start + np.arange(a.size).reshape(a.shape)
             self.factors.append(a)
-        return self._rows[id(a)]
+        return self._rows[key]
 
     def slot(self, shape: tuple[int, ...], weighted: bool = False) -> tuple[Array, Callable]:
         """New products: their q, and a function that takes the rows of their factors."""
@@ -80,18 +85,18 @@ class Tape:
         return q, record
 
     def _keep(self, name: Any, operands: tuple[Array, ...], value: Array) -> Array:
-        self._known[name, *map(id, operands)] = operands, value  # holding them keeps ids unique
+        self._results[name, *map(self._key, operands)] = operands, value  # keeps the ids unique
         return value
 
     def _recall(self, name: Any, *operands: Array) -> Array | None:
-        return self._known.get((name, *map(id, operands)), (None, None))[1]
+        return self._results.get((name, *map(self._key, operands)), (None, None))[1]
 
     def multiply(self, a: Array, b: Array) -> Array:
         if (value := self._recall("multiply", a, b)) is not None:
             return value
         q, record = self.slot(jnp.broadcast_shapes(a.shape, b.shape))
         record(self.rows(a), self.rows(b))
-        return self._keep("multiply", (a, b), a * b + q)
+        return self._keep("multiply", (a, b), self.rounded(a * b + q))
 
     def divide(self, a: Any, b: Array, name: str | None = "division") -> Array:
         """From w b = a."""
@@ -144,18 +149,6 @@ class Tape:
             return value
         function, slope = FUNCTIONS[name]
         return self.chain(a, function(a), lambda w: slope(self, a, w), name)
-
-
-@jax.custom_jvp
-def _blurred(total: Array, terms: Array, random: Any, first: Array, second: Array) -> Array:
-    """Only the derivative moves, so the values stay shared with the plain run."""
-    return total
-
-
-@_blurred.defjvp
-def _blurred_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (total, terms, random, *_), (moved, *_, first, second) = primals, tangents
-    return total, moved + terms * (random[0] * first + random[1] * second)
 
 
 def _sech2(a: Array) -> Array:

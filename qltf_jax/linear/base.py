@@ -1,13 +1,18 @@
 """What the engine asks of a linear part."""
 
+import math
+from fractions import Fraction
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qltf_jax.core.rounding import ROUNDING, Rounded, mix, power, times
+from qltf_jax.core.rounding import ROUNDING, Rounded, float_info, mix, power, times
 from qltf_jax.core.tree import Node
+
+_LONG_LAG = 64  # samples; from here on, the rounding of the phase is worth avoiding
+_TURN = Fraction("6.283185307179586476925286766559005768394")
 
 
 class Stability(NamedTuple):
@@ -23,18 +28,19 @@ class Combination(NamedTuple):
     """A real (out, in, batch) matrix times the stacked `signals`, not yet multiplied out."""
 
     matrix: Array
-    variance: Array | None  # of the matrix's own errors, in units of eps^2
+    deviation: Array | None  # of the matrix's own errors, in eps
     signals: list[Rounded]
 
-    def own_variance(self) -> Array | float:
-        """What the errors of the matrix add to each row."""
-        if self.variance is None:
-            return 0.0
-        return real_times(self.variance, *(power(x.value) for x in self.signals))
+    def scaled(self, rows: Array) -> "Combination":
+        """Each row times its (out, batch) factor."""
+        deviation = None if self.deviation is None else self.deviation * rows[:, None]
+        return Combination(self.matrix * rows[:, None], deviation, self.signals)
 
     def total(self) -> Rounded:
         value, variance = mix(self.matrix, self.signals)
-        return Rounded(value, variance + self.own_variance())
+        if self.deviation is not None:
+            variance += real_times(power(self.deviation), *(power(x.value) for x in self.signals))
+        return Rounded(value, variance)
 
 
 class LinearPart(Node):
@@ -56,8 +62,10 @@ class LinearPart(Node):
             u = u[None]
         given = [u[i : i + 1] for i in self.input_of or [0] * len(self.input_terms)]
         return [
-            times(Rounded(x, ROUNDING * power(x)), factor)
-            for x, factor in zip(given, self.input_factors(omega), strict=True)
+            inexact_times(
+                Rounded(x, ROUNDING * power(x)), factor, phase_variance(t, omega, self.dt)
+            )
+            for x, t, factor in zip(given, self.input_terms, self.input_factors(omega), strict=True)
         ]
 
     def solve(self, omega: Array, forcing: Rounded) -> tuple[list[Rounded], Array]:
@@ -80,11 +88,16 @@ class LinearPart(Node):
         return judge_poles(self.poles(), self.dt)
 
 
-def judge_poles(poles: np.ndarray, dt: float | None) -> Stability:
-    """The verdict on poles in s or z, shape (..., poles)."""
+def judge_poles(poles: np.ndarray, dt: float | None, sharp: bool = False) -> Stability:
+    """The verdict on poles in s or z, shape (..., poles).
+
+    `sharp` promises that slow poles are right relative to themselves, as `matrix_poles` has them.
+    """
     size = np.abs(poles)
     if dt is None:
-        grows = poles.real > 1e-7 * size + 1e-13 * size.max(-1, keepdims=True, initial=0)
+        grows = poles.real > 1e-7 * size + 1e-13 * size.max(-1, keepdims=True, initial=0) * (
+            not sharp
+        )
     else:
         grows = size > 1 + 1e-7
     unstable = grows.any(-1)
@@ -100,9 +113,43 @@ def real_times(matrix: Array, *blocks: Array) -> Array:
     return mix(matrix, [Rounded(x, power(x)) for x in blocks]).value
 
 
+def inexact_times(signal: Rounded, factor: Array, relative: Array | float) -> Rounded:
+    """A signal times a complex factor whose error has this `relative` variance."""
+    value, variance = times(signal, factor)
+    return Rounded(value, variance + relative * power(value) if np.ndim(relative) else variance)
+
+
+def power_of_two(x: Array) -> Array:
+    """The power of two at or below |x|, and 1 for zero; it has no derivative."""
+    info, x = float_info(), lax.stop_gradient(jnp.asarray(x, float))
+    exponent = (2**info.nexp - 1) << info.nmant
+    bits = lax.bitcast_convert_type(jnp.where(x == 0, 1, x), f"int{info.bits}")
+    return lax.bitcast_convert_type(bits & exponent, x.dtype)
+
+
 def term_response(term: int, omega: Array, dt: float | None) -> Array:
     """(j omega)^term, or in discrete time the response of a lag of `term` samples."""
     if dt is not None and term:
-        return jnp.cos(omega * (term * dt)) - 1j * jnp.sin(omega * (term * dt))
+        phase = omega * (term * dt) if term < _LONG_LAG else _reduced_phase(omega, term, dt)
+        return jnp.cos(phase) - 1j * jnp.sin(phase)
     size, zero = omega**term * (-1) ** (term // 2), jnp.zeros_like(omega)
     return lax.complex(zero, size) if term % 2 else lax.complex(size, zero)
+
+
+def _reduced_phase(omega: Array, lag: int, dt: float) -> Array:
+    """omega lag dt less its whole turns, which would otherwise take up its digits.
+
+    The leading halves of two floats multiply exactly, and the rest is small.
+    """
+    info, turns = float_info(), lag * Fraction(dt) / _TURN
+    half = (info.nmant + 1) // 2
+    grid = Fraction(2) ** (math.frexp(turns)[1] - half)
+    lead, trail = float(turns - turns % grid), float(turns % grid)
+    head = lax.reduce_precision(lax.stop_gradient(omega), info.nexp, half - 1)
+    rest = (omega - head) * lead + omega * trail
+    return 2 * np.pi * (head * lead - jnp.round(head * lead) + rest)
+
+
+def phase_variance(term: int, omega: Array, dt: float | None) -> Array | float:
+    """The relative variance of `term_response`: a line's frequency is itself a rounded number."""
+    return power(omega * (term * dt)) / 4 if dt is not None and term else 0.0

@@ -7,8 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qltf_jax.core.rounding import Rounded, power, scale, times
-from qltf_jax.linear.base import LinearPart, Stability, term_response
+from qltf_jax.core.rounding import Rounded, float_info, power, scale, times
+from qltf_jax.linear.base import (
+    Combination,
+    LinearPart,
+    Stability,
+    inexact_times,
+    judge_poles,
+    phase_variance,
+    power_of_two,
+    term_response,
+)
+from qltf_jax.linear.poles import matrix_poles
 from qltf_jax.linear.winding import phase_change
 from qltf_jax.planning.lattice import TOLERANCE
 
@@ -21,8 +31,10 @@ class Characteristic(LinearPart):
     The states are the terms of y, one block of rows per term.
     """
 
-    _children = ("coefficients",)
+    _children = ("coefficients", "deviation", "unit")
     coefficients: Array
+    deviation: Array | None  # of the coefficients' errors, in eps
+    unit: Array  # the factor that brings the lowest term near 1, so that squares fit
     output_terms: tuple[int, ...]
 
     def __init__(
@@ -31,24 +43,41 @@ class Characteristic(LinearPart):
         output_terms: tuple[int, ...],
         input_terms: tuple[int, ...],
         dt: float | None,
+        deviation: Array | None = None,
     ) -> None:
-        self._set(coefficients=coefficients, output_terms=output_terms)
-        self._set(input_terms=input_terms, dt=dt)
+        self._set(coefficients=coefficients, deviation=deviation, output_terms=output_terms)
+        lowest = coefficients[..., -1]
+        for i in reversed(range(len(output_terms) - 1)):
+            lowest = jnp.where(coefficients[..., i] == 0, lowest, coefficients[..., i])
+        self._set(input_terms=input_terms, dt=dt, unit=1 / power_of_two(lowest))
+
+    def respond(self, omega: Array, forcing: Combination) -> tuple[list[Rounded], Array]:
+        return self._divide(omega, forcing.scaled(self.unit[None]).total())
 
     def solve(self, omega: Array, forcing: Rounded) -> tuple[list[Rounded], Array]:
+        return self._divide(omega, times(forcing, self.unit))
+
+    def _divide(self, omega: Array, forcing: Rounded) -> tuple[list[Rounded], Array]:
+        """`solve` for a forcing that has been multiplied by `unit`."""
         responses = [term_response(term, omega, self.dt) for term in self.output_terms]
-        terms = [scale(r, c) for r, c in zip(responses, self.coefficients, strict=True)]
+        phases = [phase_variance(term, omega, self.dt) for term in self.output_terms]
+        terms = [scale(r, c * self.unit) for r, c in zip(responses, self.coefficients, strict=True)]
         total, size = sum(terms[1:], terms[0]), sum(map(power, terms))
         square = total.real**2 + total.imag**2
-        pole = square <= TOLERANCE**2 * size
+        pole = (square <= TOLERANCE**2 * size) & (size < jnp.inf)
         # Where nothing forces a pole, the response is zero whatever stands in for 1 / 0.
         inverse = scale(total.conj(), 1 / jnp.where(pole, 1, square))
-        inverse = jnp.where(pole, jnp.finfo(float).max ** (1 / 3), inverse)
-        y = times(forcing, inverse)
-        doubt = jnp.where(pole, 0, size * power(inverse))  # the terms of `total` cancel
-        y = Rounded(y.value, y.variance + doubt * power(y.value))
+        inverse = jnp.where(pole, float(float_info().max) ** (1 / 3), inverse)
+        # The terms of `total` cancel. Each is off by its rounding, its phase and its coefficient.
+        variance = size + sum(phase * power(x) for phase, x in zip(phases, terms, strict=True))
+        if self.deviation is not None:
+            deviations = self.deviation * self.unit
+            variance += sum(power(scale(r, d)) for r, d in zip(responses, deviations, strict=True))
+        relative = jnp.where(pole, 0, variance * power(inverse))
+        y = inexact_times(forcing, inverse, relative)
         states = [
-            times(y, r) if t else y for t, r in zip(self.output_terms, responses, strict=True)
+            inexact_times(y, response, phase) if term else y
+            for term, response, phase in zip(self.output_terms, responses, phases, strict=True)
         ]
         return states, pole & (forcing.variance > 0).any(0)
 
@@ -67,11 +96,11 @@ class Characteristic(LinearPart):
         companion = np.zeros((*values.shape[:-1], degree, degree)) + np.eye(degree, k=-1)
         leading = polynomial[..., :1]
         companion[..., 0, :] = -polynomial[..., 1:] / np.where(leading == 0, np.inf, leading)
-        return np.linalg.eigvals(companion)
+        return matrix_poles(companion, self.dt)
 
     def stability(self) -> Stability:
         if self.dt is None or self.output_terms[-1] <= _MOST_POLES:
-            return super().stability()
+            return judge_poles(self.poles(), self.dt, sharp=True)
         values = np.asarray(self.coefficients, float)
         rows = values.reshape(-1, values.shape[-1]).tolist()
         counts = np.reshape(
@@ -91,7 +120,7 @@ def _growing(terms: tuple[int, ...], coefficients: tuple[float, ...]) -> float:
     lags = (lags - lags[0]) // np.gcd.reduce(lags - lags[0])
     # Poles on the circle do not grow, so the path runs just outside it. A multiple one needs more
     # room than a simple one to stand clear of the rounding.
-    for margin in (1e-7 / lags[-1], 1e-7, 1e-3 / lags[-1]):
+    for margin in np.array([1e-7, 1e-5, 1e-3]) / lags[-1]:
         a = c / c[0] * np.exp(-margin * lags)
         if np.abs(a[1:]).sum() < 1 or abs(a[-1]) > 1:  # by Rouche; by the product of all zeros
             return abs(a[-1]) > 1

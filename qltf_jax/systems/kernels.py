@@ -10,6 +10,7 @@ from jax import Array
 
 from qltf_jax.core import checks
 from qltf_jax.core.rounding import ROUNDING, Rounded, power
+from qltf_jax.linear.base import phase_variance
 from qltf_jax.systems.scalar import ScalarSystem
 
 
@@ -66,7 +67,9 @@ class Kernels(ScalarSystem):
             for phase in others:
                 value = (phase[..., None] * value.reshape(*value.shape[:-1], len(h), -1)).sum(-2)
             value = value[None, ..., 0]
-            return Rounded(value, jnp.full(value.shape, ROUNDING * len(h) * power(h).sum()))
+            phases = sum(phase_variance(len(h) - 1, w, self.dt) for w in omegas)
+            variance = (ROUNDING * len(h) + phases) * power(h).sum()
+            return Rounded(value, jnp.broadcast_to(variance, value.shape))
 
         return transform
 

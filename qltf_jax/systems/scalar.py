@@ -63,23 +63,25 @@ class ScalarSystem(System):
         return Root(self._state(level.value), self._state(level.uncertainty), level.found)
 
     def _expand(self) -> tuple[Expansion, OperatingPoint]:
-        count, steady, rest = len(self._output_terms), self._at_level(), self._level()
-        bias = 64 * jnp.finfo(float).eps * jnp.abs(self._params.get(BIAS, 0.0))
-        doubt = (
-            rest.uncertainty * steady
-            + bias * np.r_[np.zeros(count), self._steady(self._input_terms)]
-        )
-        lifted = lift(self._of_vector, rest.value * steady, doubt)
+        steady, rest = self._at_level(), self._level()
+        lifted = lift(self._of_vector, rest.value * steady, rest.uncertainty * steady)
 
         # The output is term 0, which the equation itself need not contain.
         extra = int(self._output_terms[0] != 0)
-        rows, to_factors, to_kinks = (jnp.pad(m, ((0, 0), (extra, 0))) for m in lifted[:3])
+        matrices = (*lifted[:3], lifted.row_deviation, lifted.factor_deviation)
+        rows, to_factors, to_kinks, deviation, factor_deviation = (
+            jnp.pad(m, ((0, 0), (extra, 0))) for m in matrices
+        )
         terms = (0,) * extra + self._output_terms
-        linear = Characteristic(rows[0, : len(terms)], terms, self._input_terms, self.dt)
-        forcing, to_outputs = -rows[:, len(terms) :], jnp.eye(1, rows.shape[1])
+        n = len(terms)
+        linear = Characteristic(rows[0, :n], terms, self._input_terms, self.dt, deviation[0, :n])
+        forcing, to_outputs = -rows[:, n:], jnp.eye(1, rows.shape[1])
         faults = Faults({_NO_EQUILIBRIUM: ~rest.found}) | lifted.faults
         faults[NO_LINEAR_PART] = (linear.coefficients == 0).all()
         model = Expansion(linear, forcing, to_outputs, to_factors, lifted.factors, to_kinks)
+        model = model._replace(
+            forcing_deviation=deviation[:, n:], factor_deviation=factor_deviation
+        )
         return (
             model._replace(output_picks=(0,)),
             OperatingPoint(rest.value[0], self._state(rest.value), faults, len(to_kinks) > 0),
@@ -95,6 +97,10 @@ class ScalarSystem(System):
                 [x * term_response(term, omega, self.dt) for x, terms in signals for term in terms]
             )
 
+        def states(omega: Array, z: Array, u: Array) -> Array:
+            terms = [n + (self.dt is not None) for n in range(self._output_terms[-1])]
+            return jnp.concatenate([z[:0], *(z * term_response(n, omega, self.dt) for n in terms)])
+
         start = jnp.where(level.found, level.value, 0.0 if self._guess() is None else self._guess())
         return Equations(
             1,
@@ -103,6 +109,7 @@ class ScalarSystem(System):
             lambda terms: self._of_vector(terms[:-1]),
             lambda terms: terms[-1],
             Faults({_NO_EQUILIBRIUM: ~level.found}),
+            (self._state(start), states),
         )
 
     def _with_unknowns(self) -> System:

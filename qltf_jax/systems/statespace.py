@@ -188,27 +188,34 @@ class StateSpace(System):
 
     def _expand(self) -> tuple[Expansion, OperatingPoint]:
         n, still, rest = self._fixed_guess.size, jnp.zeros(self._inputs), self._equilibrium()
-        bias = 64 * jnp.finfo(float).eps * jnp.abs(self._value(BIAS))
         lifted = lift(
-            self._of_vector, jnp.append(rest.value, still), jnp.append(rest.uncertainty, bias)
+            self._of_vector, jnp.append(rest.value, still), jnp.append(rest.uncertainty, still)
         )
+        rows = jnp.concatenate([lifted.rows, lifted.to_factors, lifted.to_kinks])
+        errors = jnp.concatenate(
+            [lifted.row_deviation, lifted.factor_deviation, jnp.zeros_like(lifted.to_kinks)]
+        )
+        ends = np.cumsum([len(lifted.rows) - n, len(lifted.to_factors)]).tolist()
 
         # Every row that reads the states becomes one of the linear part's readings.
-        parts = lifted.rows[n:], lifted.to_factors, lifted.to_kinks
-        rows = jnp.concatenate(parts)
-        linear = Resolvent(lifted.rows[:n, :n], rows[:, :n], self.dt)
+        inputs = rows[:n, n : n + self._inputs]
+        linear = Resolvent(rows[:n, :n], rows[n:, :n], self.dt, inputs, errors[:, :n], ends[0])
         terms, owners = self._input_terms()
         linear = linear._replace(input_terms=terms, input_of=owners)
-        rows = jnp.concatenate([jnp.eye(len(rows)), rows[:, n:]], axis=1)
-        to_outputs, to_factors, to_kinks = jnp.split(rows, np.cumsum([len(p) for p in parts[:2]]))
-        forcing = lifted.rows[:n, n:]
+        picks = jnp.eye(len(rows) - n)
+        to_outputs, to_factors, to_kinks = jnp.split(jnp.hstack([picks, rows[n:, n:]]), ends)
+        of_outputs, of_factors, _ = jnp.split(jnp.hstack([0 * picks, errors[n:, n:]]), ends)
+        model = Expansion(linear, rows[:n, n:], to_outputs, to_factors, lifted.factors, to_kinks)
+        model = model._replace(
+            forcing_deviation=errors[:n, n:],
+            output_deviation=of_outputs,
+            factor_deviation=of_factors,
+            output_picks=tuple(range(ends[0])),
+            factor_picks=tuple(range(*ends)),
+            picks_states_only=True,
+        )
         faults = Faults({_NO_EQUILIBRIUM: ~rest.found}) | lifted.faults
         output = interpret(lambda x: self._outputs(x, still), rest.value)[0](rest.value)
-        model = Expansion(linear, forcing, to_outputs, to_factors, lifted.factors, to_kinks)
-        outputs, factors = range(len(to_outputs)), range(len(to_outputs), len(rows) - len(to_kinks))
-        model = model._replace(
-            output_picks=tuple(outputs), factor_picks=tuple(factors), picks_states_only=True
-        )
         return model, OperatingPoint(output, rest.value, faults, len(to_kinks) > 0)
 
     def _product_count(self) -> int:
@@ -231,6 +238,7 @@ class StateSpace(System):
             lambda terms: terms[n : 2 * n] - self._rates(terms[:n], terms[2 * n :]),
             lambda terms: self._outputs(terms[:n], terms[2 * n :]),
             Faults({_NO_EQUILIBRIUM: ~root.found}),
+            (x, lambda omega, z, u: z),
         )
 
     def _with_unknowns(self) -> System:

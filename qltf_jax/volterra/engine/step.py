@@ -3,11 +3,10 @@
 Every way of holding signals (lines, subsets of tones, samples in time) calls this one step.
 """
 
-import jax.numpy as jnp
 from jax import Array
 
 from qltf_jax.core.rounding import Rounded
-from qltf_jax.expansion.columns import Drive, drive
+from qltf_jax.expansion.columns import drive
 from qltf_jax.expansion.form import Expansion
 
 
@@ -24,14 +23,3 @@ def advance(
     vq = drive(model, order, omega, u, products)
     x, on_pole = model.linear.respond(omega, vq.forcing())
     return vq.outputs(x), vq.factors(x), on_pole
-
-
-def correction(model: Expansion, omega: Array, residual: Array) -> Array:
-    """How far the outputs move when the linear part cancels a (rows, ..., batch) `residual`.
-
-    Its rows are those of `System._equations`; a linear part may have further ones.
-    """
-    missing = [(0, len(model.forcing) - len(residual))] + [(0, 0)] * (residual.ndim - 1)
-    forcing = jnp.pad(-residual, missing)
-    x, _ = model.linear.solve(omega, Rounded(forcing, jnp.zeros(forcing.shape)))
-    return Drive(model, [], slice(0)).outputs(x).value

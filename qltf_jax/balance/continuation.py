@@ -1,0 +1,204 @@
+"""Following the solutions of ``path(z, position) = 0`` by pseudo-arclength steps.
+
+A point is a flat real vector: the unknowns, and then the position. Every distance is relative to
+the size of its own unknown, and every residual to the terms of its own equation, so no unit matters.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from qltf_jax.balance.basis import Basis
+from qltf_jax.balance.jacobian import Bordered, Jacobian, Vector
+from qltf_jax.core.types import Scalar
+
+_ITERATIONS, _FREE_ITERATIONS = 10, 60
+_LARGEST_CORRECTION = 0.25
+_MEMORY = 30  # an unknown is measured by no less than the largest size that it had, over this
+
+Sizes = Float[Array, " unknowns+1"]
+Tree = TypeVar("Tree")
+
+
+def select(condition: Array, a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(partial(jnp.where, condition), a, b)
+
+
+class Path(NamedTuple):
+    """`linearised` gives the residual's lines and its Jacobian, from z and the position."""
+
+    linearised: Callable[[Array, Array], tuple[Array, Jacobian]]
+    basis: Basis
+    dense: bool
+
+    def sizes(self, vector: Vector) -> Sizes:
+        largest = jnp.abs(vector[:-1]).reshape(-1, self.basis.size).max(1)
+        return jnp.append(largest, jnp.abs(vector[-1]))
+
+    def spread(self, sizes: Sizes) -> Vector:
+        return jnp.append(jnp.repeat(sizes[:-1], self.basis.size), sizes[-1])
+
+
+def to_point(basis: Basis, z: Array, position: Scalar) -> Vector:
+    return jnp.append(basis.to_real(z).ravel(), position)
+
+
+def to_unknowns(basis: Basis, point: Vector) -> Array:
+    return basis.to_lines(point[:-1].reshape(-1, basis.size))
+
+
+class Walk(NamedTuple):
+    """A solution on a path, and how to go on from it."""
+
+    point: Vector
+    tangent: Vector  # of unit length, measured in `scale`
+    scale: Sizes  # 0 for an unknown that is zero, or only round-off
+    largest: Sizes
+    step: Array  # the length of the next one
+    orientation: Array  # it changes where another branch crosses
+    fresh: Array  # whether the tangent is unknown, so that the next step only moves the position
+    moved: Array  # the length of the last step; 0 if it was refused
+
+    @classmethod
+    def start(cls, path: Path, point: Vector, step: Scalar, span: Scalar = 0.0) -> "Walk":
+        """`span` is the least scale of the position."""
+        sizes, zero = path.sizes(point).at[-1].set(span), jnp.zeros(())
+        ahead = jnp.zeros_like(point).at[-1].set(1)
+        return cls(point, ahead, sizes, sizes, zero + step, zero, jnp.array(True), zero)
+
+
+class _Newton(NamedTuple):
+    point: Vector
+    tangent: Vector
+    scale: Sizes
+    felt: Array  # which unknowns are more than round-off
+    orientation: Array
+    first: Array  # the size of the first correction
+    last: Array
+    count: Array
+    solved: Array
+    failed: Array
+
+
+def _correct(
+    path: Path, walk: Walk, start: Vector, border: Vector, limit: Array, final: Array, free: Array
+) -> _Newton:
+    """Newton's method across `border`. Unless `free`, it gives up as soon as it stops contracting.
+
+    Only a `final` point is solved to the last digits; with GMRES, it also gets no tangent.
+    """
+    eps = jnp.finfo(start.dtype).eps
+    goal = jnp.where(final, eps ** (2 / 3), 1e-3)
+
+    def iterate(state: _Newton) -> _Newton:
+        z, position = to_unknowns(path.basis, state.point), state.point[-1]
+        lines, rate, jacobian = jax.jvp(
+            partial(path.linearised, z), (position,), (jnp.ones(()),), has_aux=True
+        )
+        residual = to_point(path.basis, lines, 0.0)
+        solver = Bordered(jacobian, path.dense, path.basis.to_real(rate).ravel(), border)
+        ahead = jnp.zeros_like(start).at[-1].set(1)
+        (step, tangent), reach = solver.solve_and_reach(jnp.stack([residual, ahead]))
+
+        point = state.point - step
+        sizes, moves, reach = path.sizes(point), path.sizes(step), path.sizes(reach).at[-1].set(0)
+        # A fresh walk has no predictor: its first iteration is one, and sets the scale.
+        predicts = walk.fresh & (state.count == 0)
+        scale = jnp.where(predicts | free, jnp.maximum(walk.scale, sizes), state.scale)
+        counts = scale > eps**0.7 * reach
+        change = jnp.where(counts, moves / jnp.where(counts, scale, 1), 0).max()
+        opening = state.count == walk.fresh
+        contracts = predicts | (change <= jnp.where(opening, limit, 0.7 * state.last))
+
+        unit = jnp.maximum(sizes, scale)
+        balanced = path.sizes(residual)[:-1] <= jnp.maximum(10 * goal, eps**0.4) * jacobian.size
+        stalled = (change <= eps**0.4) & (change >= state.last / 2)
+        solved = balanced.all() & ((moves <= goal * unit + 16 * eps * reach).all() | stalled)
+        spent = state.count >= jnp.where(free, _FREE_ITERATIONS, _ITERATIONS + 5 * final)
+        lost = ~(contracts | free | (change <= goal)) | spent
+        finite = jnp.isfinite(sizes).all()
+        # Relative to itself, an unknown on its way to zero would never converge.
+        vanishes = (sizes <= 64 * eps * scale).at[-1].set(False)
+        return _Newton(
+            jnp.where(path.spread(vanishes), 0, point),
+            tangent,
+            scale,
+            sizes > eps**0.7 * reach,
+            solver.orientation(),
+            jnp.where(opening, change, state.first),
+            change,
+            state.count + 1,
+            solved & finite,
+            lost | ~finite,
+        )
+
+    zero, no = jnp.zeros(()), jnp.array(False)
+    first = _Newton(
+        start, start, walk.scale, walk.scale > 0, zero, zero, zero + jnp.inf, jnp.array(0), no, no
+    )
+    return lax.while_loop(lambda state: ~(state.solved | state.failed), iterate, first)
+
+
+def _weights(path: Path, scale: Sizes) -> Vector:
+    """The unknowns together count as much as the position."""
+    share = jnp.full_like(scale, jnp.maximum((scale[:-1] > 0).sum(), 1) ** -0.5).at[-1].set(1)
+    return path.spread(jnp.where(scale > 0, share / jnp.where(scale > 0, scale, 1), 0))
+
+
+def advance(
+    path: Path,
+    walk: Walk,
+    stop: Scalar,
+    longest: Scalar,
+    *,
+    precise: Array | bool = False,
+    free: Array | bool = False,
+    oriented: Array | bool = False,
+) -> Walk:
+    """Try one step, of at most `longest`, and adapt the length of the next.
+
+    A step that would pass the position `stop` lands on it. With `oriented`, one that changes the
+    orientation is refused, since it has jumped to another branch.
+    """
+    position, slope = walk.point[-1], walk.tangent[-1]
+    to_stop = (stop - position) / slope
+    lands = (to_stop > 0) & (to_stop <= walk.step * (1 + 1e-9))
+    length = jnp.where(lands, to_stop, walk.step)
+    start = walk.point + length * walk.tangent
+    start = start.at[-1].set(jnp.where(lands, stop, start[-1]))
+
+    pinned = lands | walk.fresh
+    across = (
+        jnp.zeros_like(start).at[-1].set(jnp.sign(slope) / jnp.where(walk.fresh, 1, walk.scale[-1]))
+    )
+    border = jnp.where(pinned, across, walk.tangent * _weights(path, walk.scale) ** 2)
+    limit = jnp.where(
+        walk.fresh, _LARGEST_CORRECTION, jnp.clip(length / 2, 0.005, _LARGEST_CORRECTION)
+    )
+    found = _correct(path, walk, start, border, limit, lands | precise, jnp.asarray(free))
+    point = found.point.at[-1].set(jnp.where(pinned, start[-1], found.point[-1]))
+
+    sizes = path.sizes(point)
+    largest = jnp.maximum(walk.largest, sizes)
+    scale = jnp.where(found.felt, jnp.maximum(sizes, largest / _MEMORY), 0).at[-1].set(largest[-1])
+    tangent = found.tangent / jnp.linalg.norm(found.tangent * _weights(path, scale))
+    # The first correction grows with the square of the step.
+    step = length * jnp.clip(0.12 * length / (found.first + 1e-30), 0.5, 2)
+    step = jnp.minimum(jnp.where(walk.fresh, 0.5, jnp.where(lands, walk.step, step)), longest)
+    onward = Walk(point, tangent, scale, largest, step, found.orientation, jnp.array(False), length)
+
+    overshoots = (position - stop) * (point[-1] - stop) < 0
+    jumps = oriented & (found.orientation * walk.orientation < 0)
+    shorter = length * jnp.where(walk.fresh, jnp.where(length > 0.05, 0.35, 0.05), 0.5)
+    refused = walk._replace(step=shorter, moved=jnp.zeros(()))
+    return select(found.solved & ~overshoots & ~jumps, onward, refused)
+
+
+def stuck(walk: Walk) -> Array:
+    """Whether steps have become too short to get anywhere."""
+    return ~(walk.step > jnp.where(walk.fresh, 1e-18, 1e-7))

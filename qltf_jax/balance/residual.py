@@ -1,0 +1,79 @@
+"""A system's equations on a basis: filters act on the lines, and the nonlinearity on samples."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Complex, Float
+
+from qltf_jax.balance.basis import Basis
+from qltf_jax.balance.jacobian import Jacobian, contract
+from qltf_jax.core.types import Scalar
+from qltf_jax.systems.equations import Equations
+
+Unknowns = Complex[Array, "unknowns lines"]
+
+
+class Residual(NamedTuple):
+    """What is left of each equation on each line, for the unknowns z and a level of the input."""
+
+    equations: Equations
+    basis: Basis
+    gains: Complex[Array, "terms unknowns lines"]
+    forced: Complex[Array, "terms lines"]  # what the input adds to the terms at level 1
+
+    @classmethod
+    def of(
+        cls,
+        equations: Equations,
+        basis: Basis,
+        base: Float[Array, " bases"],
+        u: Complex[Array, "inputs lines"],
+    ) -> Self:
+        """The filters are evaluated here, once, for each unknown alone and for the input."""
+        count, omega = equations.unknowns, basis.omega(base)
+
+        def filtered(pick: Array) -> Array:
+            z = jnp.broadcast_to(pick[:count, None], (count, basis.lines))
+            return equations.filters(omega, z, pick[count] * basis.padded(u))
+
+        each = jax.vmap(filtered, out_axes=1)(jnp.eye(count + 1, dtype=complex))
+        return cls(equations, basis, each[:, :count], each[:, count])
+
+    def on(self, basis: Basis) -> Self:
+        """The same on a smaller basis."""
+        lines = basis.lines
+        return self._replace(
+            basis=basis, gains=self.gains[..., :lines], forced=self.forced[:, :lines]
+        )
+
+    def terms(self, z: Unknowns, level: Scalar = 1.0) -> Float[Array, "terms samples"]:
+        lines = contract(self.gains, z) + level * self.forced
+        return self.equations.rest[:, None] + self.basis.to_samples(lines)
+
+    def __call__(self, z: Unknowns, level: Scalar = 1.0) -> Unknowns:
+        samples = jax.vmap(self.equations.residual, 1, 1)(self.terms(z, level))
+        return self.basis.from_samples(samples)
+
+    def output(self, terms: Float[Array, "terms samples"]) -> Complex[Array, "*outputs lines"]:
+        return self.basis.from_samples(jax.vmap(self.equations.output, 1, -1)(terms))
+
+    def slopes(
+        self, terms: Float[Array, "terms samples"]
+    ) -> Float[Array, "unknowns terms samples"]:
+        """The equations' derivatives. An infinite one, as a root has at zero, counts as none."""
+        slopes = jax.vmap(jax.jacfwd(self.equations.residual), 1, 2)(terms)
+        return jnp.where(jnp.isfinite(slopes), slopes, 0)
+
+    def linearised(self, z: Unknowns, level: Scalar = 1.0) -> tuple[Unknowns, Jacobian]:
+        terms = self.terms(z, level)
+        samples, slopes = jax.vmap(self.equations.residual, 1, 1)(terms), self.slopes(terms)
+        size = (jnp.abs(slopes * terms).sum(1) + jnp.abs(samples)).max(1)
+        return self.basis.from_samples(samples), Jacobian(self.basis, self.gains, slopes, size)
+
+    def at_rest(self) -> tuple[Unknowns, Jacobian]:
+        """The linear part's forcing, and its Jacobian."""
+        slopes = self.slopes(self.equations.rest[:, None])
+        size = jnp.ones(len(slopes))
+        return contract(slopes, self.forced), Jacobian(self.basis, self.gains, slopes, size)

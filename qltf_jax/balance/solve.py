@@ -1,0 +1,197 @@
+"""Harmonic balance on one basis: a pure function that `jit`, `vmap` and `grad` go through."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Complex, Float
+
+from qltf_jax.balance import floquet
+from qltf_jax.balance.basis import Basis
+from qltf_jax.balance.continuation import to_point, to_unknowns
+from qltf_jax.balance.jacobian import LARGEST_DENSE, Bordered, Jacobian
+from qltf_jax.balance.residual import Residual, Unknowns
+from qltf_jax.balance.search import Strategy, search
+from qltf_jax.core.errors import TooLarge
+from qltf_jax.core.types import AnyArray
+from qltf_jax.systems.base import System
+from qltf_jax.systems.equations import Equations
+
+_SAFETY = 2.0  # on the estimate of the error
+_MOST_SLOPES = 2**28
+
+
+class Problem(NamedTuple):
+    """A system, driven by the Fourier coefficients `u` on a basis."""
+
+    system: System
+    basis: Basis
+    base: Float[AnyArray, " bases"]
+    u: Complex[AnyArray, "inputs lines"]
+
+    def residual(self, basis: Basis | None = None) -> Residual:
+        equations, basis = self.system._equations(), basis or self.basis
+        if (size := equations.unknowns * len(equations.rest) * basis.samples) > _MOST_SLOPES:
+            raise TooLarge(
+                "slopes of the equations over one period",
+                size,
+                _MOST_SLOPES,
+                "Use fewer harmonics.",
+            )
+        return Residual.of(equations, basis, jnp.asarray(self.base), jnp.asarray(self.u))
+
+    def multipliers(self, equations: Equations, z: Unknowns) -> Array:
+        base, u = jnp.asarray(self.base), jnp.asarray(self.u)
+        return floquet.multipliers(self.system, equations, self.basis, base, z, u)
+
+
+class Solution(NamedTuple):
+    """Where `converged` is false, the numbers are NaN. Lines are Fourier coefficients."""
+
+    z: Unknowns
+    y: Complex[Array, "*outputs lines"]
+    error: Float[Array, " *outputs"]
+    converged: Bool[Array, ""]  # on this basis, whatever `error` is
+    stable: Bool[Array, ""] | None  # None where that cannot be told, or was not asked
+    multipliers: Complex[Array, " states"] | None
+
+
+@jax.jit
+def _examples(system: System) -> tuple[Array, Array]:
+    equations = system._equations()
+    return jnp.zeros(equations.unknowns), equations.output(equations.rest)
+
+
+def shapes(system: System) -> tuple[int, tuple[int, ...]]:
+    """How many unknowns the system has, and its output's shape. It is traced only once for this."""
+    unknowns, output = _examples.eval_shape(system._with_bias())
+    return unknowns.size, output.shape
+
+
+def is_dense(unknowns: int, basis: Basis, largest: int = LARGEST_DENSE) -> bool:
+    return unknowns * basis.size <= largest
+
+
+def assess(fine: Residual, basis: Basis, dense: bool, z: Unknowns) -> tuple[Array, Array]:
+    """The output's lines, and their relative RMS distance from the true output's.
+
+    The distance is that of one Newton step on the finer basis: first on the lines that were left
+    out, each by itself, and then on the others together.
+    """
+    coarse, finer, equations = fine.on(basis), fine.basis, fine.equations
+    terms, jacobian = coarse.terms(z), coarse.linearised(z)[1]
+    y, better = coarse.output(terms), finer.padded(z)
+    line_by_line = Jacobian(finer, fine.gains, jacobian.slopes, jacobian.size).preconditioner()
+    better -= jnp.where(np.arange(finer.lines) < basis.lines, 0, line_by_line(fine(better)))
+    left = to_point(basis, fine(better)[:, : basis.lines], 0.0)
+    step = Bordered(jacobian, dense, accuracy=1e-4).solve(left[None])[0]
+    truer = fine.output(fine.terms(better - finer.padded(to_unknowns(basis, step))))
+
+    def rms(lines: Array) -> Array:
+        size = jnp.abs(lines)
+        top = size.max(-1, keepdims=True)
+        return top[..., 0] * jnp.sqrt(((size / jnp.where(top > 0, top, 1)) ** 2) @ finer.sides)
+
+    # An output whose terms cancel is measured against a small part of them.
+    swing = jnp.abs(terms - equations.rest[:, None]).max(1)
+    parts = jnp.nan_to_num(jnp.abs(jax.jacfwd(equations.output)(equations.rest)), posinf=0) @ swing
+    size = jnp.maximum(rms(truer.at[..., 0].add(-equations.output(equations.rest))), 1e-6 * parts)
+    distance = rms(truer - finer.padded(y))
+    error = jnp.where((distance == 0) | ~swing.any(), 0, _SAFETY * distance / size)
+    return y, jnp.where(jnp.isnan(error), jnp.inf, error + 4 * jnp.finfo(error.dtype).eps)
+
+
+def find(
+    problem: Problem,
+    guess: Unknowns | None = None,
+    strategy: Strategy = Strategy(),  # noqa: B008
+    stability: bool = True,
+    largest_dense: int = LARGEST_DENSE,
+) -> Solution:
+    """A solution without derivatives. `guess` may be on a smaller basis."""
+    problem, guess = lax.stop_gradient((problem, guess))
+    basis, fine = problem.basis, problem.residual(problem.basis.finer())
+    equations = fine.equations
+    dense = is_dense(equations.unknowns, basis, largest_dense)
+    judged = stability and floquet.has_multipliers(problem.system, equations, basis)
+    states = len(equations.states[0]) if judged and equations.states else 0
+    guess = jnp.zeros((equations.unknowns, 1), complex) if guess is None else guess
+    z, solved, multipliers = search(
+        fine.on(basis),
+        dense,
+        partial(problem.multipliers, equations) if judged else lambda _: jnp.zeros(0, complex),
+        states,
+        basis.padded(guess),
+        strategy,
+    )
+    y, error = assess(fine, basis, dense, z)
+    solved &= jnp.isfinite(y).all()
+    z, y, error = (jnp.where(solved, x, jnp.nan) for x in (z, y, error))
+    if not judged:
+        return Solution(z, y, error, solved, None, None)
+    return Solution(z, y, error, solved, solved & floquet.is_stable(multipliers), multipliers)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _root(largest_dense: int, problem: Problem, z: Unknowns) -> Unknowns:
+    """`z`, which solves `problem`, with the derivatives of the implicit function theorem."""
+    return z
+
+
+@_root.defjvp
+def _root_jvp(largest_dense: int, primals: tuple, tangents: tuple) -> tuple[Unknowns, Unknowns]:
+    problem, z = primals[0], _root(largest_dense, *primals)
+    basis, dense = problem.basis, is_dense(len(z), problem.basis, largest_dense)
+    change = jax.jvp(lambda problem: problem.residual()(z), (problem,), tangents[:1])[1]
+    jacobian = problem.residual().linearised(z)[1]
+    accuracy = float(jnp.finfo(change.dtype).eps) ** 0.7
+    solver = Bordered(lax.stop_gradient(jacobian), dense, accuracy=accuracy)
+
+    def inverse(transposed: bool, _: object, b: Array) -> Array:
+        return solver.solve(jnp.append(b, 0)[None], transposed)[0, :-1]
+
+    step = lax.custom_linear_solve(
+        jacobian.flat(jacobian.times),
+        basis.to_real(change).ravel(),
+        partial(inverse, False),
+        partial(inverse, True),
+    )
+    return z, -basis.to_lines(step.reshape(len(z), -1))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _output(largest_dense: int, problem: Problem, z: Unknowns, y: Array) -> Array:
+    """`y`, with its derivatives. Nothing is computed, or compiled, unless they are asked for."""
+    return y
+
+
+@_output.defjvp
+def _output_jvp(largest_dense: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    problem, z, _ = primals
+
+    def output(problem: Problem) -> Array:
+        residual = problem.residual()
+        return residual.output(residual.terms(_root(largest_dense, problem, z)))
+
+    change = jax.jvp(output, (problem,), tangents[:1])[1]
+    return _output(largest_dense, *primals), change
+
+
+def differentiable(
+    problem: Problem, solution: Solution, largest_dense: int = LARGEST_DENSE
+) -> Solution:
+    """The solution, with an output that has derivatives in everything that `problem` holds."""
+    return solution._replace(y=_output(largest_dense, problem, solution.z, solution.y))
+
+
+def solve(
+    problem: Problem,
+    guess: Unknowns | None = None,
+    strategy: Strategy = Strategy(),  # noqa: B008
+    stability: bool = True,
+) -> Solution:
+    """`find`, with derivatives. Those of a solution that did not converge are NaN."""
+    return differentiable(problem, find(problem, guess, strategy, stability))

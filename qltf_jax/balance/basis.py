@@ -15,6 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float, Int
 
+from qltf_jax.core.tree import namespace
+
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
@@ -72,7 +74,8 @@ class Basis:
         return (self.multiples.astype(float) * base).sum(1)
 
     def to_real(self, lines: Complex[Array, "*rows lines"]) -> Float[Array, "*rows size"]:
-        return jnp.concatenate([lines.real, lines.imag[..., 1 : 1 + self.size - self.lines]], -1)
+        imaginary = lines.imag[..., 1 : 1 + self.size - self.lines]
+        return namespace(lines).concatenate([lines.real, imaginary], -1)
 
     def to_lines(self, real: Float[Array, "*rows size"]) -> Complex[Array, "*rows lines"]:
         imaginary = _pad(real[..., self.lines :], 1, 2 * self.lines - self.size - 1)

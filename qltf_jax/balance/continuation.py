@@ -1,7 +1,7 @@
 """Following the solutions of ``path(z, position) = 0`` by pseudo-arclength steps.
 
 A point is a flat real vector: the unknowns, and then the position. Every distance is relative to
-the size of its own unknown, and every residual to the terms of its own equation, so no unit matters.
+the size of its own unknown, and every residual to the terms of its own equation: no unit matters.
 """
 
 from collections.abc import Callable
@@ -10,11 +10,13 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
 from qltf_jax.balance.basis import Basis
 from qltf_jax.balance.jacobian import Bordered, Jacobian, Vector
+from qltf_jax.core.tree import namespace
 from qltf_jax.core.types import Scalar
 
 _ITERATIONS, _FREE_ITERATIONS = 10, 60
@@ -36,12 +38,15 @@ class Path(NamedTuple):
     basis: Basis
     dense: bool
 
-    def sizes(self, vector: Vector) -> Sizes:
-        largest = jnp.abs(vector[:-1]).reshape(-1, self.basis.size).max(1)
-        return jnp.append(largest, jnp.abs(vector[-1]))
 
-    def spread(self, sizes: Sizes) -> Vector:
-        return jnp.append(jnp.repeat(sizes[:-1], self.basis.size), sizes[-1])
+def _sizes(basis: Basis, vector: Vector) -> Sizes:
+    largest = abs(vector[:-1]).reshape(-1, basis.size).max(1)
+    return namespace(vector).append(largest, abs(vector[-1]))
+
+
+def _spread(basis: Basis, sizes: Sizes) -> Vector:
+    xp = namespace(sizes)
+    return xp.append(xp.repeat(sizes[:-1], basis.size), sizes[-1])
 
 
 def to_point(basis: Basis, z: Array, position: Scalar) -> Vector:
@@ -65,11 +70,15 @@ class Walk(NamedTuple):
     moved: Array  # the length of the last step; 0 if it was refused
 
     @classmethod
-    def start(cls, path: Path, point: Vector, step: Scalar, span: Scalar = 0.0) -> "Walk":
+    def start(cls, basis: Basis, point: Vector, step: Scalar, span: float = 0.0) -> "Walk":
         """`span` is the least scale of the position."""
-        sizes, zero = path.sizes(point).at[-1].set(span), jnp.zeros(())
-        ahead = jnp.zeros_like(point).at[-1].set(1)
-        return cls(point, ahead, sizes, sizes, zero + step, zero, jnp.array(True), zero)
+        xp = namespace(point, step)
+        zero, ahead = (
+            xp.zeros((), point.dtype),
+            xp.eye(1, len(point), len(point) - 1, point.dtype)[0],
+        )
+        sizes = _sizes(basis, point + ahead * (span - point[-1]))
+        return cls(point, ahead, sizes, sizes, zero + step, zero, xp.array(True), zero)
 
 
 class _Newton(NamedTuple):
@@ -106,7 +115,11 @@ def _correct(
         (step, tangent), reach = solver.solve_and_reach(jnp.stack([residual, ahead]))
 
         point = state.point - step
-        sizes, moves, reach = path.sizes(point), path.sizes(step), path.sizes(reach).at[-1].set(0)
+        sizes, moves, reach = (
+            _sizes(path.basis, point),
+            _sizes(path.basis, step),
+            _sizes(path.basis, reach).at[-1].set(0),
+        )
         # A fresh walk has no predictor: its first iteration is one, and sets the scale.
         predicts = walk.fresh & (state.count == 0)
         scale = jnp.where(predicts | free, jnp.maximum(walk.scale, sizes), state.scale)
@@ -116,7 +129,9 @@ def _correct(
         contracts = predicts | (change <= jnp.where(opening, limit, 0.7 * state.last))
 
         unit = jnp.maximum(sizes, scale)
-        balanced = path.sizes(residual)[:-1] <= jnp.maximum(10 * goal, eps**0.4) * jacobian.size
+        balanced = (
+            _sizes(path.basis, residual)[:-1] <= jnp.maximum(10 * goal, eps**0.4) * jacobian.size
+        )
         stalled = (change <= eps**0.4) & (change >= state.last / 2)
         solved = balanced.all() & ((moves <= goal * unit + 16 * eps * reach).all() | stalled)
         spent = state.count >= jnp.where(free, _FREE_ITERATIONS, _ITERATIONS + 5 * final)
@@ -125,7 +140,7 @@ def _correct(
         # Relative to itself, an unknown on its way to zero would never converge.
         vanishes = (sizes <= 64 * eps * scale).at[-1].set(False)
         return _Newton(
-            jnp.where(path.spread(vanishes), 0, point),
+            jnp.where(_spread(path.basis, vanishes), 0, point),
             tangent,
             scale,
             sizes > eps**0.7 * reach,
@@ -144,10 +159,11 @@ def _correct(
     return lax.while_loop(lambda state: ~(state.solved | state.failed), iterate, first)
 
 
-def _weights(path: Path, scale: Sizes) -> Vector:
-    """The unknowns together count as much as the position."""
-    share = jnp.full_like(scale, jnp.maximum((scale[:-1] > 0).sum(), 1) ** -0.5).at[-1].set(1)
-    return path.spread(jnp.where(scale > 0, share / jnp.where(scale > 0, scale, 1), 0))
+def weights(basis: Basis, scale: Sizes) -> Vector:
+    """Lengths are those of vectors times these. All unknowns count as much as the position."""
+    xp = namespace(scale)
+    share = xp.where(np.arange(len(scale))[::-1] > 0, xp.maximum((scale[:-1] > 0).sum(), 1.0), 1)
+    return _spread(basis, (scale > 0) / (xp.sqrt(share) * xp.where(scale > 0, scale, 1)))
 
 
 def advance(
@@ -176,17 +192,17 @@ def advance(
     across = (
         jnp.zeros_like(start).at[-1].set(jnp.sign(slope) / jnp.where(walk.fresh, 1, walk.scale[-1]))
     )
-    border = jnp.where(pinned, across, walk.tangent * _weights(path, walk.scale) ** 2)
+    border = jnp.where(pinned, across, walk.tangent * weights(path.basis, walk.scale) ** 2)
     limit = jnp.where(
         walk.fresh, _LARGEST_CORRECTION, jnp.clip(length / 2, 0.005, _LARGEST_CORRECTION)
     )
     found = _correct(path, walk, start, border, limit, lands | precise, jnp.asarray(free))
     point = found.point.at[-1].set(jnp.where(pinned, start[-1], found.point[-1]))
 
-    sizes = path.sizes(point)
+    sizes = _sizes(path.basis, point)
     largest = jnp.maximum(walk.largest, sizes)
     scale = jnp.where(found.felt, jnp.maximum(sizes, largest / _MEMORY), 0).at[-1].set(largest[-1])
-    tangent = found.tangent / jnp.linalg.norm(found.tangent * _weights(path, scale))
+    tangent = found.tangent / jnp.linalg.norm(found.tangent * weights(path.basis, scale))
     # The first correction grows with the square of the step.
     step = length * jnp.clip(0.12 * length / (found.first + 1e-30), 0.5, 2)
     step = jnp.minimum(jnp.where(walk.fresh, 0.5, jnp.where(lands, walk.step, step)), longest)
@@ -201,4 +217,4 @@ def advance(
 
 def stuck(walk: Walk) -> Array:
     """Whether steps have become too short to get anywhere."""
-    return ~(walk.step > jnp.where(walk.fresh, 1e-18, 1e-7))
+    return ~(walk.step > namespace(walk).where(walk.fresh, 1e-18, 1e-10))

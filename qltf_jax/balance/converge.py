@@ -22,7 +22,7 @@ _LARGEST_FALLBACK = 4200  # unknowns that are still factorised where GMRES fails
 _LARGEST_QUICK = 600
 _SAME_SOLUTION = 1e-3  # below this error, more harmonics are not expected to change the verdict
 _KICKS = (1.0, 0.5, 2.0, 4.0, 8.0, 16.0)
-_NEAR_GUESS = FROM_GUESS._replace(last=Attempt.GUESS_UNDAMPED.value)
+NEAR_GUESS = FROM_GUESS._replace(last=Attempt.GUESS_UNDAMPED.value)
 
 _find = Compiled(find, static_argnums=(3, 4))
 
@@ -79,7 +79,7 @@ class Solver:
             picky = wants_stable and bool(found.stable or error > _SAME_SOLUTION)
             strategy = FROM_GUESS._replace(wants_stable=picky)
             if error <= _SAME_SOLUTION and not picky:
-                strategy = _NEAR_GUESS
+                strategy = NEAR_GUESS
             try:
                 better = self.solve(finer, found.z, strategy)
             except TooLarge:
@@ -97,10 +97,10 @@ class Solver:
                 for phase in np.exp(2j * np.pi * np.arange(5) / 5):
                     guess = found.z.copy()
                     guess[:, line] += size * phase * shape
-                    yield self.solve(plan, guess, _NEAR_GUESS._replace(steps=8))
+                    yield self.solve(plan, guess, NEAR_GUESS._replace(steps=8))
 
     def explore(self, plan: Plan, found: Solution) -> Solution:
-        """Look for what no branch leads to: a stable solution, and a subharmonic if one is asked."""
+        """Look for what no branch leads to: a stable solution, and with periods a subharmonic."""
 
         def rank(solution: Solution) -> tuple[bool, bool]:
             size = np.abs(solution.z)

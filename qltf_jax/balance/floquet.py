@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 
 from qltf_jax.balance.basis import Basis
+from qltf_jax.core.types import AnyArray
 from qltf_jax.linear.base import term_response
 from qltf_jax.systems.base import System
 from qltf_jax.systems.equations import Equations
@@ -30,10 +31,9 @@ _MOST_OPERATIONS = 2e11
 Matrices = Float[Array, "states states steps"]
 
 
-def is_stable(multipliers: Complex[Array, " states"]) -> Array:
-    """Whether no disturbance grows by more than the multipliers' own error."""
-    margin = max(1e-7, 100 * float(jnp.finfo(multipliers.dtype).eps))
-    return (jnp.abs(multipliers) <= 1 + margin).all()
+def grows(multipliers: Complex[AnyArray, "..."]) -> Bool[AnyArray, "..."]:
+    """Which of them exceed 1 by more than their own error."""
+    return ~(abs(multipliers) <= 1 + max(1e-7, 100 * float(np.finfo(multipliers.dtype).eps)))
 
 
 def has_multipliers(system: System, equations: Equations, basis: Basis) -> bool:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qltf_jax.balance.jacobian import contract
 from qltf_jax.balance.plan import Plan
 from qltf_jax.balance.result import Balance
 from qltf_jax.balance.solve import Problem, shapes
@@ -17,8 +18,17 @@ from qltf_jax.spectra.spectrum import Spectrum
 
 
 @jax.jit
+def linear_output(problem: Problem) -> Array:
+    """The lines of the linear part's output."""
+    residual = problem.residual()
+    equations, (forcing, linear_part) = residual.equations, residual.at_rest()
+    terms = residual.forced - contract(residual.gains, linear_part.preconditioner()(forcing))
+    return jax.jacfwd(equations.output)(equations.rest) @ terms
+
+
+@jax.jit
 def _unknowns_for(problem: Problem, y: Array, has_mean: bool) -> Array:
-    """On each line, the shape of the linear part's response, at the size that gives the output y."""
+    """On each line, the shape of the linear response, at the size that gives the output y."""
     residual = problem._replace(u=jnp.ones_like(problem.u)).residual()
     equations, (forcing, linear_part) = residual.equations, residual.at_rest()
     shape = linear_part.preconditioner()(jnp.where(forcing.any(0), forcing, 1))

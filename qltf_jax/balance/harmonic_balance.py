@@ -30,6 +30,11 @@ def check_tolerance(tolerance: float) -> float:
     return max(tolerance, 1e-3) if float_info().bits < 64 else tolerance
 
 
+def known(values: tuple) -> tuple | None:
+    """The values, if results computed from them will be known: under `jit`, none is."""
+    return None if is_traced(jax.device_put(0.0)) else concrete(values)
+
+
 def no_solution(system: System) -> str:
     """Why nothing may have been found."""
     faults = [message for message, applies in system._equations().faults.items() if applies]
@@ -121,9 +126,7 @@ def harmonic_balance(
     plan, tolerance = make_plan(system, input, harmonics, periods), check_tolerance(tolerance)
     tones, automatic = amplitudes(check_inputs(system, input)), harmonics is None
     start = None if guess is None else read_guess(guess, plan, pose(system, plan, tones))
-    # Under `jit`, even a constant is traced.
-    seen = None if is_traced(jax.device_put(0.0)) else concrete((system, tones, start))
-    if seen is None:
+    if (seen := known((system, tones, start))) is None:
         plans = ladder(plan) if automatic else [plan]
         problems = [pose(system, each, tones) for each in plans]
         found = climb(problems, start, tolerance if automatic else np.inf, bool(stability))

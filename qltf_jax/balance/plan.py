@@ -14,7 +14,7 @@ from qltf_jax.core import checks
 from qltf_jax.core.errors import TooLarge
 from qltf_jax.core.tree import namespace
 from qltf_jax.core.types import AnyArray
-from qltf_jax.inputs.base import Periodic
+from qltf_jax.inputs.base import Periodic, each_input
 from qltf_jax.inputs.sampled import Sampled
 from qltf_jax.planning import lattice
 from qltf_jax.systems.base import System, check_system
@@ -23,7 +23,8 @@ _LOW_HARMONIC = 32  # a few tones beyond this harmonic cost less with a base fre
 _HIGHEST_HARMONIC = 10**6
 _MOST_BASES = 3
 _FIRST_ORDER = {1: 16, 2: 8, 3: 5}
-_LAST_ORDER = {1: 2**14, 2: 96, 3: 20}  # where the search for a tolerance ends
+_LADDER = (32, 128, 512, 8192)  # for a few tones; only kinks get beyond 512
+_LAST_ORDER = {1: 2**15, 2: 96, 3: 20}  # where the search for a tolerance ends
 _MOST_SAMPLES = 2**24
 
 
@@ -77,8 +78,10 @@ class Plan:
             return None
         need = math.log(tolerance) / math.log(error) if 0 < error < 0.1 else math.inf
         if bases == 1:
-            factor = 2 if need < 1.7 else 4 if need < 3 or self.harmonics > 32 else 8
-            return self.with_harmonics(min(self.harmonics * factor, last))
+            wanted = self.harmonics * min(1.1 * need, 8 if self.harmonics < 128 else 4)
+            if self.top <= _LOW_HARMONIC:
+                return self.with_harmonics(next((n for n in _LADDER if n >= wanted), last))
+            return self.with_harmonics(min(self.harmonics * (2 if need < 1.8 else 4), last))
         wanted = math.ceil(self.harmonics * min(1.15 * need + 0.1, 2.5) / 4) * 4
         return self.with_harmonics(min(wanted, last))
 
@@ -105,7 +108,7 @@ class Plan:
 
     @cached_property
     def _reported(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The frequencies reported; for each line, which it adds to and its imaginary part's sign."""
+        """`omega`; and for each line, which of them it adds to, and its imaginary part's sign."""
         omega = self.basis.multiples @ self.base
         slack, nyquist = lattice.TOLERANCE * np.abs(omega).max(), np.inf
         if self.dt is not None:
@@ -119,6 +122,14 @@ class Plan:
     def omega(self) -> Float[np.ndarray, " reported"]:
         """The frequencies that an analyser shows: ascending, not negative, and below Nyquist."""
         return self._reported[0]
+
+    def reported(self, line: int) -> int:
+        """The position in `omega` of one of the basis's lines."""
+        return int(self._reported[1][line])
+
+    def unfolded(self) -> Self:
+        """The same, reporting lines above Nyquist where they are."""
+        return replace(self, dt=None)
 
     def merged(
         self, lines: Complex[AnyArray, "*rows lines"]
@@ -142,21 +153,7 @@ def _added(shape: tuple[int, ...], index: np.ndarray | tuple, values: AnyArray) 
 
 def check_inputs(system: System, input: Periodic | Sequence[Periodic]) -> list[Periodic]:
     """One periodic signal for each of the system's inputs."""
-    inputs = list(input) if isinstance(input, Sequence) else [input]
-    for one in inputs:
-        if not isinstance(one, Periodic):
-            raise ValueError(
-                "harmonic balance needs an input that is a sum of lines, a Multitone or a Sampled; "
-                f"got {type(one).__name__}"
-            )
-        one._check_system(check_system(system).dt)
-    if len(inputs) != check_system(system)._inputs:
-        raise ValueError(
-            f"the system has {system._inputs} input{'s' * (system._inputs > 1)}, but "
-            f"{len(inputs)} {'is' if len(inputs) == 1 else 'are'} given: give a list with one "
-            "Multitone or Sampled for each"
-        )
-    return inputs
+    return each_input(input, check_system(system), "harmonic balance")
 
 
 def amplitudes(inputs: list[Periodic]) -> Complex[AnyArray, " tones"]:

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qltf_jax.balance.continuation import Path, Walk, advance, select, stuck, to_point, to_unknowns
-from qltf_jax.balance.floquet import is_stable
+from qltf_jax.balance.floquet import grows
 from qltf_jax.balance.jacobian import Jacobian, contract, generic
 from qltf_jax.balance.residual import Residual, Unknowns
 
@@ -119,12 +119,12 @@ def search(
             return lines + (1 - position) * (position * imperfection - offset), jacobian
 
         path = Path(linearised, basis, dense)
-        walk = Walk.start(path, to_point(basis, origin, 0.0), jnp.where(imperfect, 1e-3, 1.0))
+        walk = Walk.start(basis, to_point(basis, origin, 0.0), jnp.where(imperfect, 1e-3, 1.0))
         walk, solved = _follow(path, select(goes_on, state.walk, walk), number, strategy.steps)
 
         z = to_unknowns(basis, walk.point)
         values = lax.cond(solved, multipliers, lambda _: best.multipliers, z)
-        accepted = solved & (is_stable(values) | ~jnp.asarray(strategy.wants_stable))
+        accepted = solved & ~(grows(values).any() & strategy.wants_stable)
         best = select(accepted | (solved & ~best.solved), Found(z, solved, values), best)
         after_unstable = jnp.where(
             number < Attempt.LEVEL.value,
@@ -136,6 +136,6 @@ def search(
         return _State(jnp.where(ends, Attempt.LAST + 1, following), walk, imperfection, best)
 
     nothing = Found(jnp.zeros_like(guess), jnp.array(False), jnp.full(states, jnp.nan, complex))
-    unused = Walk.start(Path(residual.linearised, basis, dense), to_point(basis, guess, 0.0), 1.0)
+    unused = Walk.start(basis, to_point(basis, guess, 0.0), 1.0)
     start = _State(jnp.asarray(strategy.first, int), unused, jnp.zeros_like(guess), nothing)
     return lax.while_loop(lambda state: state.attempt <= strategy.last, attempt, start).best

@@ -32,8 +32,8 @@ class Problem(NamedTuple):
     base: Float[AnyArray, " bases"]
     u: Complex[AnyArray, "inputs lines"]
 
-    def residual(self, basis: Basis | None = None) -> Residual:
-        equations, basis = self.system._equations(), basis or self.basis
+    def residual(self, basis: Basis | None = None, equations: Equations | None = None) -> Residual:
+        equations, basis = equations or self.system._equations(), basis or self.basis
         if (size := equations.unknowns * len(equations.rest) * basis.samples) > _MOST_SLOPES:
             raise TooLarge(
                 "slopes of the equations over one period",
@@ -132,7 +132,7 @@ def find(
     z, y, error = (jnp.where(solved, x, jnp.nan) for x in (z, y, error))
     if not judged:
         return Solution(z, y, error, solved, None, None)
-    return Solution(z, y, error, solved, solved & floquet.is_stable(multipliers), multipliers)
+    return Solution(z, y, error, solved, solved & ~floquet.grows(multipliers).any(), multipliers)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

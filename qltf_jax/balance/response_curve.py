@@ -1,0 +1,162 @@
+"""A branch of steady responses, followed through its folds."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qltf_jax.balance.converge import Solver, pose
+from qltf_jax.balance.curve import ResponseCurve
+from qltf_jax.balance.family import FREQUENCY, LEVEL, Family, Span, Varied
+from qltf_jax.balance.guess import read_guess
+from qltf_jax.balance.harmonic_balance import check_tolerance, known, no_solution
+from qltf_jax.balance.plan import amplitudes, check_inputs, make_plan
+from qltf_jax.balance.search import FROM_GUESS
+from qltf_jax.balance.tracing import Tracer
+from qltf_jax.core import checks
+from qltf_jax.core.errors import warn
+from qltf_jax.core.promotion import standard_promotion
+from qltf_jax.core.tree import is_traced
+from qltf_jax.core.types import Numbers
+from qltf_jax.inputs.base import Periodic
+from qltf_jax.spectra.spectrum import TRUSTED, Spectrum
+from qltf_jax.systems.base import System
+
+_MOST_REFINEMENT = 8  # times the first count of harmonics: every point pays for more
+
+
+def _check_over(varied: Varied) -> None:
+    names = varied.system._with_bias()._params
+    checks.one_of("quantity to vary", varied.over, [FREQUENCY, LEVEL, *names])
+    if varied.over in (FREQUENCY, LEVEL) and varied.over in names:
+        raise ValueError(f"{varied.over!r} is a parameter's name too: rename that parameter")
+    if np.ndim(names.get(varied.over, 0)):
+        raise ValueError(f"parameter {varied.over} is an array, but a curve varies one number")
+    if not varied.plan.tones.any():
+        raise ValueError("a response curve needs an input with a tone, not a constant alone")
+
+
+def _check_span(span: Numbers, over: str) -> Span:
+    ends = checks.fixed("span", span)
+    if ends.shape != (2,) or ends[0] == ends[1]:
+        raise ValueError(f"span must be two different numbers, (start, end); got {span!r}")
+    if over == FREQUENCY and ends.min() <= 0:
+        raise ValueError(f"a span of frequencies must lie above zero, got {span!r}")
+    return Span(*ends)
+
+
+def _limits(span: Span) -> tuple[float, float]:
+    """The positions up to which a branch may leave the span and come back. No sign changes."""
+    low, high = sorted(map(float, span))
+    below, above = (max(high - low, abs(end) / 2) for end in (low, high))
+    values = low / 2 if low >= 0 else low - below, high / 2 if high <= 0 else high + above
+    first, last = sorted(map(span.position, values))
+    return min(first, 0.0), max(last, 1.0)
+
+
+@standard_promotion
+def response_curve(
+    system: System,
+    input: Periodic | Sequence[Periodic],
+    over: str,
+    span: Numbers,
+    *,
+    guess: "Spectrum | Periodic | Numbers | None" = None,
+    start: float | None = None,
+    harmonics: int | None = None,
+    tolerance: float = 1e-8,
+    periods: int = 1,
+    step: float = 0.03,
+    stability: bool = True,
+) -> ResponseCurve:
+    """Follow a branch of steady responses through its folds, and locate its bifurcations.
+
+    It needs known values, so it does not work under `jit`, `vmap` or `grad`.
+
+    Parameters
+    ----------
+    system, input, harmonics, tolerance, periods, stability
+        As for `harmonic_balance`.
+    over : str
+        What to vary: ``"base_frequency"``, the lowest tone in rad/s, to which the others keep their
+        ratio; ``"level"``, a factor on the input; or the name of a parameter.
+    span : (start, end)
+        The values to cover. A branch that leaves them is followed a while, in case it comes back.
+    guess : Balance, Spectrum or number, optional
+        As for `harmonic_balance`: the solution at `start` whose branch is wanted.
+    start : float, optional
+        The value at which the branch is picked up; by default the span's start.
+    step : float
+        The most that the solution changes from point to point, relative to its size, and the
+        value, relative to the span.
+
+    Returns
+    -------
+    ResponseCurve
+
+    Examples
+    --------
+    >>> system = qj.Equation("y'' + 0.05y' + y + 0.1y^3 = u")
+    >>> c = qj.response_curve(system, qj.Multitone(1.0, 0.18), "base_frequency", (0.5, 1.6))
+    >>> [(event.kind, round(event.value, 6)) for event in c.events]
+    [('fold', 1.269602), ('fold', 1.1157)]
+    """
+    plan = make_plan(system, input, harmonics, periods, moving=over == FREQUENCY)
+    given = system, amplitudes(check_inputs(system, input)), guess
+    if is_traced(given) or known(given[:2]) is None:
+        raise ValueError(
+            "response_curve decides from the values where to go, so it cannot be traced by jit, "
+            "vmap or grad: use harmonic_balance there, with a solution from the curve as its guess"
+        )
+    varied = Varied(system, plan, np.asarray(given[1]), over)
+    _check_over(varied)
+    ends, tolerance = _check_span(span, over), check_tolerance(tolerance)
+    if (step := checks.positive("step", step)) > 0.5:
+        raise ValueError(f"step is a relative change, of at most 0.5; got {step}")
+    value = checks.fixed("start", ends.start if start is None else start)
+    if value.ndim or not min(ends) <= value <= max(ends):
+        raise ValueError(f"start must be one value within the span, got {start}")
+
+    anchor, first = ends.position(float(value)), varied.at(float(value))
+    z = None
+    if guess is not None:
+        z = np.asarray(read_guess(guess, first.plan, pose(first.system, first.plan, first.tones)))
+    solver = Solver(first.system, first.tones, bool(stability))
+    found = solver.converge(first.plan, z, None)[1]
+    if not found.converged:
+        raise ValueError(f"at the curve's start, {over} = {value:.9g}, {no_solution(first.system)}")
+
+    curve = lost = None
+    while found.converged:
+        repeats = plan.basis.exact or (system.dt is None and len(plan.base) == 1)
+        family = Family.of(varied, ends, anchor)
+        tracer = Tracer(
+            family, step, _limits(ends), solver.stability, repeats, solver.largest_dense
+        )
+        if not (pieces := tracer.trace(found.z)):
+            break
+        curve, lost = ResponseCurve(varied, ends, pieces, solver, tracer.lost is None), tracer.lost
+        error = float(curve.error.max())
+        finer = varied.plan.refined(error, tolerance)
+        if harmonics is not None or error <= tolerance or not finer:
+            break
+        if finer.harmonics > _MOST_REFINEMENT * plan.harmonics:
+            break
+        varied = varied._replace(plan=finer)
+        found = solver.solve(varied.at(float(value)).plan, found.z, FROM_GUESS)
+    if curve is None:
+        raise ValueError(
+            f"no branch can be followed from {over} = {value:.9g}: the solution there is not "
+            "isolated, or the equations jump. Start elsewhere"
+        )
+    if lost is not None:
+        warn(
+            f"the branch could not be followed beyond {over} = {ends.value(lost):.9g}: it may grow "
+            "without bound or end there, or the equations jump. The curve is incomplete"
+        )
+    if (error := float(curve.error.max())) > (limit := max(tolerance, TRUSTED * bool(harmonics))):
+        worst = curve.values[curve.error.reshape(len(curve.values), -1).max(1).argmax()]
+        warn(
+            f"with {curve.harmonics} harmonics the curve's error is up to {error:.2g}, at {over} = "
+            f"{worst:.6g}, and so above {limit:.2g}: give more harmonics, or raise the tolerance"
+        )
+    return curve

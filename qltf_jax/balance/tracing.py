@@ -1,0 +1,184 @@
+"""Tracing a branch across a span, and locating what happens along it. On the host."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from qltf_jax.balance.continuation import Walk, stuck, weights
+from qltf_jax.balance.family import BLOCK, Family, Point, walk_on
+from qltf_jax.balance.floquet import grows
+from qltf_jax.core.compiling import Compiled
+
+_MOST_POINTS, _MOST_OUTSIDE = 20_000, 256
+_STEP_OUTSIDE = 0.25
+_HAIR = 1e-14  # a first step that only finds the tangent
+_HALVINGS = 24
+
+_walk_on = Compiled(walk_on, static_argnums=(5, 6))
+
+
+class Piece(NamedTuple):
+    """A stretch of the branch within the span, and the kind of event at some of its points."""
+
+    points: list[Point]
+    events: dict[int, str]
+
+
+def _rows(points: Point, count: int) -> list[Point]:
+    walks = map(Walk._make, zip(*(x[:count] for x in points.walk), strict=True))
+    others = ([None] * count if x is None else x[:count] for x in points[1:])
+    return list(map(Point._make, zip(walks, *others, strict=True)))
+
+
+def _reversed(point: Point) -> Point:
+    walk = point.walk
+    return point._replace(walk=walk._replace(tangent=-walk.tangent, orientation=-walk.orientation))
+
+
+def _position(point: Point) -> float:
+    return float(point.walk.point[-1])
+
+
+def _growing(point: Point) -> np.ndarray:
+    return np.zeros(0) if point.multipliers is None else point.multipliers[grows(point.multipliers)]
+
+
+def _heading(point: Point) -> bool:
+    return bool(point.walk.tangent[-1] > 0)
+
+
+def _orientation(point: Point) -> bool:
+    """Without a determinant, each real multiplier above 1 stands for a change of its sign."""
+    if point.walk.orientation:
+        return bool(point.walk.orientation > 0)
+    return point.multipliers is not None and (_growing(point).real > 0).sum() % 2 == _heading(point)
+
+
+def _flipped(point: Point) -> bool:
+    return bool((_growing(point).real < 0).sum() % 2)
+
+
+def _beating(point: Point) -> int:
+    return np.count_nonzero(_growing(point).imag)
+
+
+@dataclass
+class Tracer:
+    """Follows the branch of one family. Positions 0 and 1 are the ends of the span."""
+
+    family: Family
+    longest: float
+    limits: tuple[float, float]  # how far outside the span the branch is followed
+    stability: bool
+    repeats: bool  # whether the motion is periodic, so that multipliers have angles
+    largest_dense: int
+    lost: float | None = None  # the position at which the branch could not be followed
+
+    def _steps(
+        self, walk: Walk, between: tuple[float, float], longest: float, most: int
+    ) -> tuple[Walk, list[Point]]:
+        walk = walk._replace(step=np.asarray(min(walk.step, longest), walk.point.dtype))
+        effort = "serial" if len(walk.point) <= self.largest_dense else "full"
+        settings = between, longest, most, self.stability, self.largest_dense
+        walk, count, points = jax.device_get(_walk_on(effort, self.family, walk, *settings))
+        return walk, _rows(points, count)
+
+    def _step(self, walk: Walk, length: float) -> Point | None:
+        walk = walk._replace(step=length)
+        return next(iter(self._steps(walk, (-np.inf, np.inf), float(length), 1)[1]), None)
+
+    def _follow(self, start: Point) -> tuple[list[list[Point]], bool]:
+        """The stretches within the span, from `start` on, and whether they lead back to it."""
+        marks = sorted({*self.limits, 0.0, _position(start), 1.0})
+        # From a solution that is zero, the tangent gives no scale.
+        walk = start.walk._replace(step=self.longest, fresh=~start.walk.scale[:-1].any())
+        stretches, outside, total = [[start]], 0, 0
+        while total < _MOST_POINTS and outside < _MOST_OUTSIDE:
+            index = np.searchsorted(
+                marks, walk.point[-1], "right" if walk.tangent[-1] > 0 else "left"
+            )
+            if not 0 < index < len(marks):
+                return stretches, False
+            low, high = marks[index - 1 : index + 1]
+            inside = low >= 0 and high <= 1
+            longest = self.longest if inside else max(self.longest, _STEP_OUTSIDE)
+            walk, points = self._steps(walk, (low, high), longest, BLOCK)
+            total, outside = total + len(points), 0 if inside else outside + len(points)
+            if inside:
+                stretches[-1] += points
+            elif 0 <= walk.point[-1] <= 1 and points:
+                stretches.append(points[-1:])
+            if stuck(walk):
+                break
+            apart = np.abs(walk.point - start.walk.point).max()
+            if apart <= 1e-6 * np.abs(start.walk.point[:-1]).max() and _heading(start) == (
+                walk.tangent[-1] > 0
+            ):
+                return stretches, True
+        if 0 <= walk.point[-1] <= 1 and not outside and inside:
+            self.lost = float(walk.point[-1])
+        return stretches, False
+
+    def _distance(self, left: Point, right: Point) -> float:
+        """How long a step from `left` is, if it ends level with `right`."""
+        walk, basis = left.walk, self.family.problem.basis
+        across = walk.tangent * weights(basis, walk.scale) ** 2
+        return float((right.walk.point - walk.point) @ across)
+
+    def _locate(self, left: Point, right: Point, test: Callable[[Point], int]) -> Point:
+        """By bisection, the last point from `left` on at which `test` is as it is there."""
+        length = self._distance(left, right)
+        for _ in range(_HALVINGS):
+            length /= 2
+            if length < 1e-9 or (middle := self._step(left.walk, length)) is None:
+                break
+            if test(middle) == test(left):
+                left = middle
+        return left
+
+    def _events(self, left: Point, right: Point) -> list[tuple[str, Point]]:
+        tests: dict[str, Callable[[Point], int]] = {}
+        if _orientation(left) != _orientation(right):
+            tests["branch"] = _orientation  # a branch that ends on another one turns there too
+        elif _heading(left) != _heading(right):
+            tests["fold"] = _heading
+        if self.repeats and len(_growing(left)) != len(_growing(right)):
+            if _flipped(left) != _flipped(right):
+                tests["flip"] = _flipped
+            change = len(_growing(right)) - len(_growing(left))
+            if _beating(left) != _beating(right) and abs(change) > len(tests):
+                tests["torus"] = _beating
+            elif not tests and change % 2 == 0:  # the pair has met on the real axis as well
+                tests["torus"] = lambda point: len(_growing(point))
+        found = [(kind, self._locate(left, right, test)) for kind, test in tests.items()]
+        return sorted(found, key=lambda event: self._distance(left, event[1]))
+
+    def _with_events(self, stretch: list[Point]) -> Piece:
+        piece = Piece(stretch[:1], {})
+        for left, right in pairwise(stretch):
+            for kind, point in self._events(left, right):
+                piece.events[len(piece.points)] = kind
+                # At a fixed value, a bifurcation's own error has no bound; along the curve it has.
+                piece.points.append(point._replace(error=np.maximum(left.error, right.error)))
+            piece.points.append(right)
+        return piece
+
+    def trace(self, z: np.ndarray) -> list[Piece]:
+        """The branch through the solution z at the family's anchor, heading for position 1."""
+        basis, anchor = self.family.problem.basis, float(self.family.anchor)
+        point = np.append(basis.to_real(z), anchor).astype(z.real.dtype)
+        if (start := self._step(Walk.start(basis, point, _HAIR, 1.0), _HAIR)) is None:
+            self.lost = anchor
+            return []
+        start = start._replace(
+            walk=start.walk._replace(point=np.append(start.walk.point[:-1], point[-1]))
+        )
+        ahead, closed = self._follow(start)
+        behind = [[start]] if closed else self._follow(_reversed(start))[0]
+        behind = [[_reversed(point) for point in stretch[::-1]] for stretch in behind[::-1]]
+        stretches = [*behind[:-1], behind[-1][:-1] + ahead[0], *ahead[1:]]
+        return [self._with_events(stretch) for stretch in stretches if len(stretch) > 1]

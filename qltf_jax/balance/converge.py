@@ -67,6 +67,8 @@ class Solver:
         if can_fall_back and not found.converged:
             self.largest_dense = _LARGEST_FALLBACK
             return self.solve(plan, guess, strategy)
+        if found.converged and found.multipliers is not None and np.isnan(found.multipliers).any():
+            return found._replace(stable=None, multipliers=None)
         return found
 
     def refine(

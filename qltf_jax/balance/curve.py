@@ -79,10 +79,10 @@ class ResponseCurve:
         self.breaks: tuple[int, ...] = tuple(starts[1:-1])
         positions = np.array([point.walk.point[-1] for point in points], float)
         self.values: Float[np.ndarray, " points"] = np.asarray(span.value(positions))
-        self.error: Float[np.ndarray, points *outputs] = np.array([p.error for p in points])
+        self.error: Float[np.ndarray, ...] = np.array([p.error for p in points])
         self.multipliers: Complex[np.ndarray, "points states"] | None = None
         self.stable: Bool[np.ndarray, " points"] | None = None
-        if points[0].multipliers is not None:
+        if all(p.multipliers is not None and not np.isnan(p.multipliers).any() for p in points):
             self.multipliers = np.array([point.multipliers for point in points])
             self.stable = ~np.asarray(grows(self.multipliers)).any(1)
         self.events: tuple[Event, ...] = tuple(
@@ -91,7 +91,7 @@ class ResponseCurve:
             for i, kind in piece.events.items()
         )
 
-    def _line(self, k: float | Sequence[int]) -> tuple[int, bool]:
+    def _line(self, k: float | Sequence[float]) -> tuple[int, bool]:
         """The line of harmonic k in the basis, and whether it is that line's mirror image."""
         plan = self._varied.plan
         wanted, multiples = checks.fixed("k", k).ravel() * plan.periods, plan.basis.multiples
@@ -108,7 +108,15 @@ class ResponseCurve:
             f"in steps of 1{f'/{plan.periods}' * (plan.periods > 1)}"
         )
 
-    def harmonic(self, k: float | Sequence[int] = 1) -> Complex[np.ndarray, "points ..."]:
+    def _lowest_tone(self) -> list[float]:
+        plan = self._varied.plan
+        return (plan.multiples[plan.tones == self._varied.lowest][0] / plan.periods).tolist()
+
+    def _main_line(self) -> list[float]:
+        periods = self._varied.plan.periods
+        return [1 / periods] if periods > 1 else self._lowest_tone()
+
+    def harmonic(self, k: float | Sequence[float] = 1) -> Complex[np.ndarray, "points ..."]:
         """The complex amplitude of one harmonic of the tones' common frequency, at each point.
 
         Parameters
@@ -212,7 +220,7 @@ class ResponseCurve:
         if self.over != LEVEL:
             raise ValueError('the compression point needs a curve over "level"')
         varied, row = self._varied, self._output(output)
-        k = varied.plan.multiples[varied.plan.tones == varied.lowest][0] / varied.plan.periods
+        k = self._lowest_tone()
         line = self._line(k)[0]
         linear = np.asarray(linear_output(pose(varied.system, varied.plan, varied.tones)))
         gain = 2 * abs(linear[(*row, line)]) * 10 ** (-checks.positive("db", db) / 20)
@@ -238,7 +246,7 @@ class ResponseCurve:
             raise ValueError(f"output must be a number from 0 to {count - 1}, got {output}")
         return (output or 0,) * (self._y.ndim > 2)
 
-    def _series(self, k: float | Sequence[int], order: int) -> tuple[np.ndarray, np.ndarray]:
+    def _series(self, k: float | Sequence[float], order: int) -> tuple[np.ndarray, np.ndarray]:
         """Values across the span, and harmonic k of the orders up to `order` summed."""
         from qltf_jax.volterra.totals.spectrum import output_spectrum
 
@@ -260,7 +268,7 @@ class ResponseCurve:
     @standard_promotion
     def plot(
         self,
-        k: float | Sequence[int] | Literal["thd"] | None = None,
+        k: float | Sequence[float] | Literal["thd"] | None = None,
         *,
         orders: int | Sequence[int] = (),
         output: int | None = None,
@@ -285,17 +293,17 @@ class ResponseCurve:
         """
         from qltf_jax.balance.plot import Drawing, plot_curve
 
-        plan, wanted = self._varied.plan, np.ravel(orders).tolist()
-        if k is None:
-            lowest = plan.multiples[plan.tones == self._varied.lowest][0]
-            k = 1 / plan.periods if plan.periods > 1 else lowest.squeeze().tolist()
+        k, wanted = self._main_line() if k is None else k, np.ravel(orders).tolist()
         if isinstance(k, str):
             checks.one_of("figure", k, ["thd"])
             if wanted:
                 raise ValueError("the series is drawn beside a harmonic, not beside the THD")
             label, size, series = "THD", np.asarray(self.harmonic_distortion().thd), {}
         else:
-            label = f"amplitude of harmonic {k:g}" if np.ndim(k) == 0 else f"amplitude of line {k}"
+            numbers = ", ".join(f"{x:g}" for x in np.ravel(k))
+            label = "amplitude of " + (
+                f"line ({numbers})" if np.size(k) > 1 else f"harmonic {numbers}"
+            )
             size, series = np.abs(self.harmonic(k)), {n: self._series(k, n) for n in wanted}
         pick = (slice(None), *(() if output is None else self._output(output)))
         series = {order: (values, sums[pick]) for order, (values, sums) in series.items()}

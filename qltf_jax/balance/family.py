@@ -137,7 +137,9 @@ def walk_on(
     """
     basis, anchored = family.problem.basis, family.at(family.anchor).system._equations()
     dense, inputs = is_dense(anchored.unknowns, basis, largest_dense), len(family.problem.u)
-    judged = stability and floquet.has_multipliers(family.problem.system, anchored, basis)
+    judged = (
+        stability and floquet.count_multipliers(family.problem.system, anchored, basis) is not None
+    )
 
     def posed(z: Array, position: Array) -> tuple[Problem, Equations, Array]:
         problem = family.at(position)

@@ -1,92 +1,59 @@
-"""Floquet multipliers: the eigenvalues of the linearised motion over one period of a solution.
-
-In continuous time, each step is the commutator-free Magnus rule of order 4. Its exponentials are
-exact for a linear system however stiff or lightly damped, and keep the determinant right.
-"""
+"""Floquet multipliers: the eigenvalues of the linearised motion over one period of a solution."""
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Complex
 
 from qltf_jax.balance.basis import Basis
+from qltf_jax.balance.monodromy import NODES, PRODUCTS, magnus_steps, product, radius
 from qltf_jax.core.types import AnyArray
 from qltf_jax.linear.base import term_response
 from qltf_jax.systems.base import System
+from qltf_jax.systems.dynamics import Dynamics
 from qltf_jax.systems.equations import Equations
 
-_NODES = 0.5 + np.array([-1, 1]) * 3**0.5 / 6
-_MIX = 0.25 + np.array([[1, -1], [-1, 1]]) * 3**0.5 / 6
-_TAYLOR, _SMALL = 9, 0.2  # the terms of an exponential's series, and the norm up to which they do
 _CYCLES, _STEPS_PER_CYCLE = 64, 32  # of the fastest tone, for a motion that never repeats
 _FEWEST_STEPS = 96
 _SLIDING_SAMPLES = 2048
 _BLOCK = 2**21  # entries of the matrices that are held at once
 _MOST_OPERATIONS = 2e11
-
-Matrices = Float[Array, "states states steps"]
+# A delayed signal's past is this many Legendre coefficients. They are right for a motion that turns
+# by up to this angle during the delay.
+_HISTORY, _HISTORY_ANGLE = 24, 30.0
 
 
 def grows(multipliers: Complex[AnyArray, "..."]) -> Bool[AnyArray, "..."]:
     """Which of them exceed 1 by more than their own error."""
-    return ~(abs(multipliers) <= 1 + max(1e-7, 100 * float(np.finfo(multipliers.dtype).eps)))
+    return abs(multipliers) > 1 + max(1e-7, 100 * float(np.finfo(multipliers.dtype).eps))
 
 
-def has_multipliers(system: System, equations: Equations, basis: Basis) -> bool:
-    """Whether the system has finitely many states, and few enough to multiply their matrices."""
+def count_multipliers(system: System, equations: Equations, basis: Basis) -> int | None:
+    """None unless the system has states, and few enough to multiply their matrices."""
     if equations.states is None:
-        return False
-    products = 2 * _TAYLOR if system.dt is None else 1
-    return len(equations.states[0]) ** 3 * _steps(system, basis) * products <= _MOST_OPERATIONS
+        return None
+    count = len(equations.states[0])
+    if late := _late_signals(system._dynamics()):
+        if basis.bases > 1 or not count:
+            return None
+        count += _HISTORY * late
+    products = PRODUCTS if system.dt is None else 1
+    return count if count**3 * _steps(system, basis) * products <= _MOST_OPERATIONS else None
+
+
+def _late_signals(dynamics: Dynamics) -> int:
+    return 0 if dynamics.delays is None else len(dynamics.delays.of_signals)
 
 
 def _steps(system: System, basis: Basis) -> int:
     if basis.exact or (system.dt is None and basis.bases == 1):
         return basis.samples if basis.exact else max(basis.samples, _FEWEST_STEPS)
     return _CYCLES * _STEPS_PER_CYCLE if system.dt is None else _SLIDING_SAMPLES
-
-
-def _times(a: Matrices, b: Matrices) -> Matrices:
-    if len(a) > 4:
-        return jnp.einsum("ijs,jks->iks", a, b)
-    return sum((a[:, j, None] * b[j] for j in range(1, len(a))), a[:, 0, None] * b[0])
-
-
-def _exponentials(a: Matrices) -> Matrices:
-    """By scaling and squaring. Only the number of squarings could depend on the states' units."""
-    bound = jnp.abs(a).max(-1) + 1e-3 * jnp.eye(len(a))
-    units = lax.fori_loop(
-        0, 8, lambda _, v: jnp.sqrt(v * (bound @ v) / (bound @ v).max()), jnp.ones(len(a))
-    )
-    norm = jnp.nan_to_num((bound @ units / units).max())
-    squarings = jnp.clip(jnp.ceil(jnp.log2(norm / _SMALL)), 0, 100)
-    a, eye = a * 0.5**squarings, jnp.eye(len(a))[..., None]
-    # The identity is left out until the end, where it would round slow states away.
-    less_one = lax.fori_loop(
-        1, _TAYLOR, lambda i, e: _times(a, e + eye) / (_TAYLOR - i), a / _TAYLOR
-    )
-    return eye + lax.fori_loop(
-        0, squarings.astype(int), lambda _, e: _times(e, e) + 2 * e, less_one
-    )
-
-
-def _product(matrices: Matrices) -> Float[Array, "states states"]:
-    """Later steps stand to the left. Each pass multiplies neighbours."""
-    count = matrices.shape[-1]
-    if len(matrices) > 4:
-        steps = jnp.moveaxis(matrices, -1, 0)
-        return lax.scan(lambda total, step: (step @ total, None), steps[0], steps[1:])[0]
-    eyes = jnp.broadcast_to(jnp.eye(len(matrices))[..., None], matrices.shape)
-
-    def halve(_: Array, m: Matrices) -> Matrices:
-        m = jnp.concatenate([m, eyes[..., : count % 2]], -1)
-        return jnp.concatenate([_times(m[..., 1::2], m[..., ::2]), eyes[..., : count // 2]], -1)
-
-    return lax.fori_loop(0, (count - 1).bit_length(), halve, matrices)[..., 0]
 
 
 def _return_time(base: Array, times: Array) -> Array:
@@ -122,52 +89,104 @@ def _sampling(
     return step, count, to_samples
 
 
+def _orbit(
+    dynamics: Dynamics,
+    equations: Equations,
+    basis: Basis,
+    omega: Array,
+    z: Array,
+    u: Array,
+    dt: float | None,
+) -> Complex[Array, "states+terms lines"]:
+    """The lines of what `dynamics` takes: the state, and then the terms."""
+    assert equations.states is not None
+    (rest, state_lines), delays = equations.states, dynamics.delays
+    whose = dynamics.input_of or (0,) * len(dynamics.input_terms)
+    terms = zip(whose, dynamics.input_terms, strict=True)
+    inputs = jnp.array([u[i] * term_response(n, omega, dt) for i, n in terms]).reshape(
+        -1, basis.lines
+    )
+    state = state_lines(omega, z, u).at[:, 0].add(rest)
+    if delays is None:
+        return jnp.concatenate([state, inputs])
+    inputs *= jnp.exp(-1j * delays.of_inputs[:, None] * omega)
+    if not _late_signals(dynamics):
+        return jnp.concatenate([state, inputs])
+    still = delays.at_rest(rest)
+    signals = jax.vmap(lambda x, u: delays.signals(x, jnp.append(u, still)), 1, 1)(
+        basis.to_samples(state), basis.to_samples(inputs)
+    )
+    late = basis.from_samples(signals) * jnp.exp(-1j * delays.of_signals[:, None] * omega)
+    return jnp.concatenate([state, inputs, late])
+
+
+def _with_history(dynamics: Dynamics, x: Array, terms: Array, step: Array) -> tuple[Array, Array]:
+    """The linearised motion's matrix, with each delayed signal's past as further states.
+
+    Also the sizes of the matrix that it would have without the delays.
+    """
+    assert dynamics.delays is not None
+    direct, from_terms = jax.jacfwd(dynamics.advance, (0, 1))(x, terms)
+    from_late = from_terms[:, len(dynamics.input_terms) :]
+    to_signals = jax.jacfwd(dynamics.delays.signals)(x, terms)
+    rate = 1 / jnp.maximum(dynamics.delays.of_signals, 1e-9 * step)
+    i, j = np.ogrid[:_HISTORY, :_HISTORY]
+    ageing, entry = (
+        (2 * i + 1) * np.where(i < j, -1, (-1.0) ** (i - j + 1)),
+        (2 * i + 1) * (-1.0) ** i,
+    )
+    matrix = jnp.block(
+        [
+            [direct, jnp.repeat(from_late, _HISTORY, 1)],
+            [jnp.kron(rate[:, None] * to_signals, entry), jnp.kron(jnp.diag(rate), ageing)],
+        ]
+    )
+    return matrix, jnp.abs(direct) + jnp.abs(from_late) @ jnp.abs(to_signals)
+
+
 def multipliers(
     system: System, equations: Equations, basis: Basis, base: Array, z: Array, u: Array
-) -> Complex[Array, " states"]:
-    """The multipliers of the solution z, largest first.
+) -> Complex[Array, " count"]:
+    """The multipliers of the solution z, largest first. They are NaN if a delay is too long.
 
     A motion that never repeats is followed until it nearly does. Only the multipliers' sizes mean
     anything then, and they are given for one cycle of the slowest base frequency.
     """
-    assert equations.states is not None
-    (rest, state_lines), omega = equations.states, basis.omega(base)
-    if not (states := len(rest)):
+    if not (size := count_multipliers(system, equations, basis)):
         return jnp.zeros(0, complex)
-    dynamics, continuous = system._dynamics(), system.dt is None
-    whose = dynamics.input_of or (0,) * len(dynamics.input_terms)
-    terms = zip(whose, dynamics.input_terms, strict=True)
-    inputs = [u[i, None] * term_response(term, omega, system.dt) for i, term in terms]
-    lines = jnp.concatenate([state_lines(omega, z, u), *inputs])
-
+    dynamics, omega, continuous = system._dynamics(), basis.omega(base), system.dt is None
+    lines = _orbit(dynamics, equations, basis, omega, z, u, system.dt)
+    states = size - _HISTORY * _late_signals(dynamics)
     step, count, to_samples = _sampling(system, basis, base)
-    nodes = _NODES if continuous else np.zeros(1)
+    nodes = NODES if continuous else np.zeros(1)
     samples = to_samples(lines[:, None] * jnp.exp(1j * step * nodes[:, None] * omega))
     steps = samples.shape[-1]
 
-    def slope(values: Array) -> Array:
-        return jax.jacfwd(dynamics.advance)(rest + values[:states], values[states:])
-
     def transition(samples: Array, index: Array) -> Array:
         """Over a block of steps, from samples of shape (rows, nodes, steps)."""
-        a = jax.vmap(slope, 1, 2)(samples.reshape(len(samples), -1))
-        if continuous:
-            early, late = jnp.split(a * step, 2, -1)
-            a = _exponentials(jnp.concatenate([w[0] * early + w[1] * late for w in _MIX], -1))
-            a = _times(*jnp.split(a, 2, -1)[::-1])
-        return _product(jnp.where(index < count, a, jnp.eye(states)[..., None]))
+        x, terms = jnp.split(samples.reshape(len(samples), -1), [states])
+        if states == size:
+            a = jax.vmap(jax.jacfwd(dynamics.advance), 1, 2)(x, terms)
+        else:
+            assert dynamics.delays is not None
+            a, sizes = jax.vmap(partial(_with_history, dynamics, step=step), 1, 2)(x, terms)
+            a = jnp.where(
+                radius(sizes * dynamics.delays.of_signals.max()) < _HISTORY_ANGLE, a, jnp.nan
+            )
+        a = magnus_steps(*jnp.split(a * step, 2, -1)) if continuous else a
+        return jnp.where(index < count, a, jnp.eye(size)[..., None])
 
-    if (blocks := min(-(-steps * states**2 // _BLOCK), steps)) == 1:
-        monodromy = transition(samples, jnp.arange(steps))
-    else:
-        index = jnp.arange(blocks * -(-steps // blocks)).reshape(blocks, -1)
-        monodromy = lax.scan(
-            lambda total, i: (transition(samples[..., i % steps], i) @ total, None),
-            jnp.eye(states),
-            index,
-        )[0]
+    def multiply(state: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
+        a = transition(samples[..., index % steps] if blocks > 1 else samples, index)
+        return (product(a) @ state[0], state[1] | jnp.isnan(a).any()), None
+
+    blocks = min(-(-steps * size**2 // _BLOCK), steps)
+    index = np.arange(blocks * -(-steps // blocks)).reshape(blocks, -1)
+    (monodromy, unknown), _ = lax.scan(multiply, (jnp.eye(size), jnp.array(False)), index)
     finite = jnp.isfinite(monodromy).all()
     values = jnp.linalg.eigvals(jnp.where(finite, monodromy, 0))
-    values = jnp.where(finite, values[jnp.argsort(-jnp.abs(values))], jnp.inf)
+    values = jnp.where(
+        finite, values[jnp.argsort(-jnp.abs(values))], jnp.where(unknown, jnp.nan, jnp.inf)
+    )
     cycles = step * count * base.min() / (2 * jnp.pi)
     return jnp.where(jnp.abs(cycles - 1) < 1e-6, values, jnp.abs(values) ** (1 / cycles))

@@ -52,7 +52,7 @@ def _on_lines(plan: Plan, omega: np.ndarray, amplitude: AnyArray) -> AnyArray:
     return namespace(values).where(lines < 0, values.conj(), values)
 
 
-def read_guess(guess: "Spectrum | Periodic | Numbers", plan: Plan, problem: Problem) -> AnyArray:
+def read_guess(guess: Spectrum | Periodic | Numbers, plan: Plan, problem: Problem) -> AnyArray:
     """The unknowns' lines, shape (unknowns, lines)."""
     basis, (count, outputs) = plan.basis, shapes(problem.system)
     if not isinstance(guess, Spectrum | Periodic):

@@ -35,8 +35,12 @@ def known(values: tuple) -> tuple | None:
     return None if is_traced(jax.device_put(0.0)) else concrete(values)
 
 
-def no_solution(system: System) -> str:
-    """Why nothing may have been found."""
+def no_solution(system: System, plan: Plan) -> str:
+    """Why nothing may have been found. A line on which the system is not known is an error."""
+    for omega in plan.omega[np.unique(np.linspace(0, len(plan.omega) - 1, 64).astype(int))]:
+        if refusal := system._refusal(float(omega)):
+            fewer = ". Give fewer harmonics" * bool(omega > plan.tones.max())
+            raise ValueError(f"with {plan.harmonics} harmonics, {refusal}{fewer}")
     faults = [message for message, applies in system._equations().faults.items() if applies]
     return (
         "harmonic balance found no solution. The system may have no periodic response to this "
@@ -47,7 +51,7 @@ def no_solution(system: System) -> str:
 
 def _doubt(system: System, plan: Plan, found: Solution, limit: float, guessed: bool) -> str | None:
     if np.isnan(found.error).any():
-        return no_solution(system)
+        return no_solution(system, plan)
     if (error := found.error.max()) > limit:
         remedy = (
             "give more harmonics, or leave the choice to the tolerance"
@@ -79,7 +83,7 @@ def _doubt(system: System, plan: Plan, found: Solution, limit: float, guessed: b
 def harmonic_balance(
     system: System,
     input: Periodic | Sequence[Periodic],
-    guess: "Spectrum | Periodic | Numbers | None" = None,
+    guess: Spectrum | Periodic | Numbers | None = None,
     harmonics: int | None = None,
     tolerance: float = 1e-8,
     periods: int = 1,

@@ -60,7 +60,7 @@ def response_curve(
     over: str,
     span: Numbers,
     *,
-    guess: "Spectrum | Periodic | Numbers | None" = None,
+    guess: Spectrum | Periodic | Numbers | None = None,
     start: float | None = None,
     harmonics: int | None = None,
     tolerance: float = 1e-8,
@@ -123,7 +123,9 @@ def response_curve(
     solver = Solver(first.system, first.tones, bool(stability))
     found = solver.converge(first.plan, z, None)[1]
     if not found.converged:
-        raise ValueError(f"at the curve's start, {over} = {value:.9g}, {no_solution(first.system)}")
+        raise ValueError(
+            f"at the curve's start, {over} = {value:.9g}, {no_solution(first.system, first.plan)}"
+        )
 
     curve = lost = None
     while found.converged:

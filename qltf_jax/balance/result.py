@@ -1,15 +1,19 @@
 """What harmonic balance returns."""
 
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from jaxtyping import Bool, Complex
 
 from qltf_jax.balance.plan import Plan
 from qltf_jax.balance.solve import Solution
+from qltf_jax.core.plotting import on_host
 from qltf_jax.core.tree import concrete
 from qltf_jax.core.types import AnyArray
 from qltf_jax.spectra.spectrum import Spectrum
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Balance(Spectrum):
@@ -47,6 +51,7 @@ class Balance(Spectrum):
     _unknowns: Complex[AnyArray, "... unknowns lines"]
     _periods: int
     _bases: int
+    _duration: float  # that a plot shows
 
     @classmethod
     def _of(cls, plan: Plan, tones: AnyArray, solution: Solution) -> Self:
@@ -66,8 +71,24 @@ class Balance(Spectrum):
             _unknowns=solution.z,
             _periods=plan.periods,
             _bases=len(plan.base),
+            _duration=float(2 * np.pi / plan.base.min() * len(plan.base) ** 2),
         )
         return result._driven_by(plan.tones, tones, plan.dt) if plan.inputs == 1 else result
+
+    def plot(self, *, hz: bool = False) -> "Figure":
+        """Draw the lines, and the waveform over one period or a few of the slowest tone.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from qltf_jax.simulation.plot import plot_lines
+
+        seen = on_host(self)
+        if seen.converged.ndim or np.isnan(seen.amplitude).any():
+            raise ValueError("only one solution can be drawn, and only one that was found")
+        t = np.linspace(0, seen._duration, int(np.clip(8 * len(self.omega), 500, 4000)))
+        return plot_lines(self.omega, seen.amplitude, t, seen.waveform(t), self._verdict(), hz)
 
     def _verdict(self) -> str:
         seen = concrete((self.converged, self.stable))

@@ -55,7 +55,7 @@ class Solution(NamedTuple):
     y: Complex[Array, "*outputs lines"]
     error: Float[Array, " *outputs"]
     converged: Bool[Array, ""]  # on this basis, whatever `error` is
-    stable: Bool[Array, ""] | None  # None where that cannot be told, or was not asked
+    stable: Bool[Array, ""] | None  # None for a system without multipliers, false if they are NaN
     multipliers: Complex[Array, " states"] | None
 
 
@@ -82,6 +82,9 @@ def assess(fine: Residual, basis: Basis, dense: bool, z: Unknowns) -> tuple[Arra
     out, each by itself, and then on the others together.
     """
     coarse, finer, equations = fine.on(basis), fine.basis, fine.equations
+    # A measured response ends somewhere. It is taken to fall no further than on the highest line.
+    gains = jnp.where(jnp.isfinite(fine.gains), fine.gains, coarse.gains[..., -1:])
+    fine = fine._replace(gains=gains, forced=jnp.nan_to_num(fine.forced))
     terms, jacobian = coarse.terms(z), coarse.linearised(z)[1]
     y, better = coarse.output(terms), finer.padded(z)
     line_by_line = Jacobian(finer, fine.gains, jacobian.slopes, jacobian.size).preconditioner()
@@ -116,14 +119,14 @@ def find(
     basis, fine = problem.basis, problem.residual(problem.basis.finer())
     equations = fine.equations
     dense = is_dense(equations.unknowns, basis, largest_dense)
-    judged = stability and floquet.has_multipliers(problem.system, equations, basis)
-    states = len(equations.states[0]) if judged and equations.states else 0
+    count = floquet.count_multipliers(problem.system, equations, basis) if stability else None
+    judged = count is not None
     guess = jnp.zeros((equations.unknowns, 1), complex) if guess is None else guess
     z, solved, multipliers = search(
         fine.on(basis),
         dense,
         partial(problem.multipliers, equations) if judged else lambda _: jnp.zeros(0, complex),
-        states,
+        count or 0,
         basis.padded(guess),
         strategy,
     )
@@ -132,7 +135,8 @@ def find(
     z, y, error = (jnp.where(solved, x, jnp.nan) for x in (z, y, error))
     if not judged:
         return Solution(z, y, error, solved, None, None)
-    return Solution(z, y, error, solved, solved & ~floquet.grows(multipliers).any(), multipliers)
+    stable = solved & ~(floquet.grows(multipliers) | jnp.isnan(multipliers)).any()
+    return Solution(z, y, error, solved, stable, multipliers)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

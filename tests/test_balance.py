@@ -274,7 +274,7 @@ def test_a_multisine_without_a_matrix():
         ({"input": qj.Multitone([1, 5], 0.1), "harmonics": 3}, "harmonics must be at least 5"),
         ({"input": [qj.Multitone(1, 0.1)] * 2}, "has 1 input"),
         ({"input": np.ones(8)}, "needs a Multitone or a Sampled"),
-        ({"system": qj.Kernels([np.ones(3)], 1.0)}, "has no equations"),
+        ({"system": qj.GFRFs([lambda w: 1 + 0 * w])}, "has no equations"),
         ({"harmonics": 10**8}, "fewer harmonics"),
         ({"tolerance": 2.0}, "must be below 1"),
         ({"periods": 0}, "periods must be a whole number"),

@@ -165,9 +165,8 @@ def climb(
     """The solution of the first problem that meets the tolerance, on the last one's basis."""
     padded, strategy = problems[-1].basis.padded, Strategy() if guess is None else FROM_GUESS
 
-    def rung(index: int, guess: Array | None) -> Solution:
-        first = strategy if index == 0 else strategy._replace(first=Attempt.GUESS.value)
-        found = find(problems[index], guess, first, stability)
+    def rung(index: int, guess: Array | None, strategy: Strategy) -> Solution:
+        found = find(problems[index], guess, strategy, stability)
 
         def accept() -> Solution:
             solution = differentiable(problems[index], found)
@@ -176,9 +175,14 @@ def climb(
         if index + 1 == len(problems):
             return accept()
         misses = _anywhere((found.error > tolerance).any())
-        return lax.cond(misses, lambda: rung(index + 1, jnp.nan_to_num(found.z)), accept)
+        # A member of a batch that has failed is not tried again, at the cost of all.
+        first = jnp.where(found.converged, Attempt.GUESS.value, Attempt.LAST + 1)
+        may_change = (found.error > _SAME_SOLUTION).any()
+        wants_stable = strategy.wants_stable & (found.stable is None or found.stable | may_change)
+        again = Strategy(first, wants_stable=wants_stable)
+        return lax.cond(misses, lambda: rung(index + 1, jnp.nan_to_num(found.z), again), accept)
 
-    found = rung(0, guess)
+    found = rung(0, guess, strategy)
     good = found.converged & (found.error <= tolerance).all()
     return found._replace(
         y=found.y * jnp.where(good, 1, jnp.nan),

@@ -42,10 +42,10 @@ class Attempt(IntEnum):
 class Strategy(NamedTuple):
     """Which attempts to make. These are traced, so that all strategies share compiled code."""
 
-    first: int = Attempt.LEVEL.value
+    first: int | Array = Attempt.LEVEL.value
     last: int = Attempt.LAST.value
-    steps: int = 1500  # in one attempt
-    wants_stable: bool = True
+    steps: int = 1000  # in one attempt
+    wants_stable: bool | Array = True
 
 
 QUICK = Strategy(last=Attempt.LEVEL.value, steps=1)

@@ -85,7 +85,7 @@ class Tracer:
         effort = "serial" if len(walk.point) <= self.largest_dense else "full"
         settings = between, longest, most, self.stability, self.largest_dense
         walk, count, points = jax.device_get(_walk_on(effort, self.family, walk, *settings))
-        return walk, _rows(points, count)
+        return walk, _rows(points, int(count))
 
     def _step(self, walk: Walk, length: float) -> Point | None:
         walk = walk._replace(step=length)

@@ -87,7 +87,7 @@ def test_a_discrete_state_space_with_a_bias_agrees_with_its_simulation():
     block = control.ss(a, b, c, 0.1 * rng.normal(size=(4, 3)), 0.5)
     system = qj.Feedback(block, lambda v, p: 0.1 * jnp.tanh(v) * v[::-1], outputs=2, u0=0.1)
     tone = qj.Multitone([2 * np.pi / 3.5], [0.02])  # harmonics 4 and up fold
-    summed, simulated = qj.qltf(system, tone, 7).spectrum(), qj.steady_state(system, tone)
+    summed, simulated = qj.qltf(system, tone, 7)._summed(), qj.steady_state(system, tone)
     np.testing.assert_allclose(summed.amplitude, simulated.at(summed.omega), atol=1e-9)
 
 

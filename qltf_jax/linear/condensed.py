@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from qltf_jax.core.rounding import Rounded
+from qltf_jax.core.rounding import Rounded, float_info, power
 from qltf_jax.linear.factorising import Pencil, narrow_order
 from qltf_jax.linear.responses import digest
 
@@ -78,8 +78,10 @@ class Condensed:
 
     def response(self, omega: Array) -> Rounded:
         """Shape (rows, columns, lines), at (lines,) frequencies of either sign; NaN on a pole."""
-        value, error = (jnp.moveaxis(x, 0, -1) for x in _response(self, omega)[:2])
-        return Rounded(value, jax.lax.stop_gradient(error.real) ** 2)
+        value, error, slope = (jnp.moveaxis(x, 0, -1) for x in _response(self, omega))
+        # The frequency is a rounded number too.
+        variance = power(error * (_EPS / float(float_info().eps))) + 4 * power(omega * slope)
+        return Rounded(value, variance + power(value))
 
     def look_up(self, omega: np.ndarray) -> np.ndarray:
         """The response, its error over eps and its slope; (*omega.shape, 3, rows, columns)."""
@@ -98,11 +100,9 @@ class Condensed:
             self.factorised += len(new)
             found = np.array([self._known[key] for key in keys.tolist()])[place]
         value, error, slope = found.swapaxes(0, 1)
-        step, size = (x.reshape(-1, 1, 1) for x in (size - nearest, size))
+        step = (size - nearest).reshape(-1, 1, 1)
         value += slope * step
-        error += 2 * size * np.abs(slope) + np.abs(slope * step) ** 2 / _EPS / (
-            np.abs(value) + 1e-300
-        )
+        error += np.abs(slope * step) ** 2 / _EPS / (np.abs(value) + 1e-300)
         mirrored = omega.ravel() < 0
         value[mirrored], slope[mirrored] = value[mirrored].conj(), -slope[mirrored].conj()
         return found.reshape(*omega.shape, *found.shape[1:])
@@ -193,9 +193,9 @@ _with_slope = jax.custom_jvp(_called, nondiff_argnums=(0,))
 
 @_response.defjvp
 def _first_derivative(condensed: Condensed, primals: Any, tangents: Any) -> Any:
-    value, error, slope = found = _with_slope(condensed, *primals)
+    _, error, slope = found = _with_slope(condensed, *primals)
     moved = jnp.where(jnp.isfinite(slope), slope, 0) * tangents[0][:, None, None]
-    return found, (moved, jnp.zeros_like(error), jnp.zeros_like(value))
+    return found, (moved, jnp.zeros_like(error), jnp.zeros_like(slope))
 
 
 @_with_slope.defjvp

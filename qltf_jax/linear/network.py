@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from qltf_jax.core.rounding import Rounded, float_info, power, scale
 from qltf_jax.linear import small
-from qltf_jax.linear.base import LinearPart, Stability, term_response
+from qltf_jax.linear.base import LinearPart, Stability, phase_variance, term_response
 from qltf_jax.planning.lattice import TOLERANCE
 
 _ROUNDING = 4.0  # the variance of a sum, relative to its terms' squares, in units of eps^2
@@ -38,11 +38,16 @@ class Filters(Protocol):
 def term_gain(term: int, omega: Array, dt: float | None, delay: Any = None) -> Rounded:
     """A derivative or a lag, after a `delay` in seconds, with the rounding of its phase."""
     gain = term_response(term, omega, dt)
-    error = term**2 * (1.0 if dt is None else 1 + power(omega * dt))
+    error = term**2 if dt is None else phase_variance(term, omega, dt)
     if delay is not None:
         gain *= lax.complex(jnp.cos(omega * delay), -jnp.sin(omega * delay))
-        error += 1 + power(omega * delay)
+        error += power(omega * delay)
     return Rounded(gain, error * power(gain))
+
+
+def near_zero() -> float:
+    """The frequency that stands in for zero where a gain has only a limit there: 1e-40 rad/s."""
+    return float(float_info().tiny) ** 0.13
 
 
 class Network(LinearPart):
@@ -52,10 +57,11 @@ class Network(LinearPart):
     infinity. A line whose readings depend on the first, or grow with the second, is on a pole.
     """
 
-    _children = ("filters", "equations", "readings", "reach")
+    _children = ("filters", "equations", "readings", "deviation", "reach")
     filters: Filters
     equations: Array  # (unknowns, paths)
     readings: Array  # (readings, paths)
+    deviation: Array  # (unknowns + readings, paths): of the errors of both, in eps
     reach: Array | None  # (2, unknowns, unknowns): the inverse's pattern at 0, and elsewhere
     sources: tuple[int, ...]
 
@@ -63,13 +69,16 @@ class Network(LinearPart):
         self,
         filters: Filters,
         sources: tuple[int, ...],
-        equations: Array,
-        readings: Array,
+        rows: Array,
+        deviation: Array,
+        unknowns: int,
         steady: Array,
         inputs: int,
         dt: float | None,
     ) -> None:
-        """`steady` says which paths have a gain at zero frequency."""
+        """`rows` are the equations and the readings; `steady` marks the paths that pass zero."""
+        equations, readings = rows[:unknowns], rows[unknowns:]
+        self._set(deviation=deviation)
         self._set(filters=filters, sources=sources, equations=equations, readings=readings, dt=dt)
         self._set(input_terms=(0,) * inputs, input_of=tuple(range(inputs)), reach=None)
         if len(equations) > 2:  # Cramer's rule keeps the zeros by itself
@@ -182,15 +191,16 @@ class Network(LinearPart):
         signals = jnp.concatenate([power(z), power(forcing[n:])])[sources]
         given = jnp.concatenate([jnp.zeros_like(noise[:n]), noise[n:]])[sources]
         eps = float_info().eps
-        own = noise[:n] + _ROUNDING * small.apply(
-            power(equations), power(paths) + power(gains) * given * eps**2
-        )
+        spread = _ROUNDING * power(jnp.concatenate([equations, readings]))
+        spread += power(self.deviation)[:, :, None]
+        of_rows = small.apply(spread, power(paths))
+        own = noise[:n] + of_rows[:n]
         own += power(right - small.apply(matrix, z)) / eps**2
         limit = small.apply(by_path, jnp.where(unbounded, paths, 0))
         variance = (
             small.apply(power(by_forcing), own)
             + small.apply(power(by_path), gain_variance * signals + power(gains) * given)
-            + small.apply(_ROUNDING * power(readings), power(paths))
+            + of_rows[n:]
             + power(limit) / eps**2
         )
 

@@ -13,10 +13,10 @@ from jax import Array, lax
 from qltf_jax.core.rounding import ROUNDING, Rounded, float_info, power
 from qltf_jax.core.tree import Node
 from qltf_jax.linear.base import term_response
+from qltf_jax.linear.network import near_zero
 from qltf_jax.planning.lattice import TOLERANCE
 
-NEAR_ZERO = 1e-40  # rad/s; stands in for zero where a response has only a limit there
-_STEP = 100.0  # to a second such frequency, which shows how the response approaches its limit
+_STEP = 100.0  # between two frequencies near zero, which show how a response nears its limit
 _WORKSPACE = 2**20  # numbers in the matrices that are factorised together
 
 
@@ -58,7 +58,7 @@ class Block(Node):
         if self.dt is not None:
             omega -= 2 * np.pi / self.dt * jnp.round(omega * self.dt / (2 * np.pi))
         still = jnp.abs(omega) <= TOLERANCE * size
-        lines = jnp.where(still, NEAR_ZERO, jnp.where(omega < 0, -omega, omega))
+        lines = jnp.where(still, near_zero(), jnp.where(omega < 0, -omega, omega))
 
         def each(lines: Array) -> Rounded:
             return jax.tree.map(
@@ -69,7 +69,7 @@ class Block(Node):
         (value, variance), (slope, _) = jax.jvp(each, (lines,), (jnp.where(still, 0, size),))
         variance += 4 * jnp.nan_to_num(power(slope), posinf=0)
         value = jnp.where(omega < 0, value.conj(), value)
-        limit = _at_zero(lax.stop_gradient(each(jnp.array([0, NEAR_ZERO, _STEP * NEAR_ZERO]))))
+        limit = _at_zero(lax.stop_gradient(each(jnp.array([0, near_zero(), _STEP * near_zero()]))))
         limit = limit._replace(
             value=limit.value
             + (value - lax.stop_gradient(value)).real * jnp.isfinite(limit.variance)

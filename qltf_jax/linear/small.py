@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from qltf_jax.core.rounding import power, scale
-from qltf_jax.linear.inverses import FEW_STATES, TINY_PIVOT, invert_by_elimination
+from qltf_jax.linear.inverses import invert_by_elimination, tiny_pivot
+from qltf_jax.planning.costs import FEW_STATES
 
 _SWEEPS = 8  # of the equilibration; each evens out the units of neighbouring unknowns
-_HUGE = TINY_PIVOT ** (-2 / 3)  # in an equilibrated inverse, only a zero pivot gives this much
 
 
 class Inverse(NamedTuple):
@@ -62,7 +62,7 @@ def _by_factoring(matrix: Array) -> Array:
 
     matrix, identity = matrix.transpose(2, 3, 0, 1), np.eye(len(matrix))
     lu, order = lu_factor(matrix)
-    lu = jnp.where((identity == 1) & (lu == 0), TINY_PIVOT, lu)
+    lu = jnp.where((identity == 1) & (lu == 0), tiny_pivot(), lu)
     return lu_solve((lu, order), jnp.broadcast_to(identity + 0j, lu.shape)).transpose(2, 3, 0, 1)
 
 
@@ -81,7 +81,7 @@ def invert(matrix: Array, size: Array, reach: Array | None) -> Inverse:
     found = invert_by_elimination(scaled) if len(matrix) <= FEW_STATES else _by_factoring(scaled)
     if reach is not None:
         found = jnp.where(reach, found, 0)
-    infinite = ~(power(found) < _HUGE**2)
+    infinite = ~(power(found) < tiny_pivot() ** (-4 / 3))  # only a zero pivot gives this much
     return Inverse(scale(jnp.where(infinite, 0, found), (rows * columns).swapaxes(0, 1)), infinite)
 
 

@@ -17,13 +17,14 @@ from qltf_jax.expansion.equilibrium import find_root
 from qltf_jax.linear import closed_loop
 from qltf_jax.linear.base import Stability
 from qltf_jax.linear.determinant import each_distinct
-from qltf_jax.linear.responses import NEAR_ZERO, Block, Function, Model, Ratios
+from qltf_jax.linear.network import near_zero
+from qltf_jax.linear.responses import Block, Function, Model, Ratios
 from qltf_jax.systems.base import BIAS
 from qltf_jax.systems.dynamics import Dynamics
 from qltf_jax.systems.equations import Filters
-from qltf_jax.systems.loop import Loop, biases, result_shape
+from qltf_jax.systems.functions import as_array, result_shape, static
+from qltf_jax.systems.loop import Loop, biases
 from qltf_jax.systems.ports import as_block
-from qltf_jax.systems.statespace import _as_array, _static
 
 _AT_ONCE = 1024  # frequencies of a Nyquist plot, so that one compilation serves all
 
@@ -95,11 +96,11 @@ class Feedback(Loop):
         inputs, outputs = checks.whole("inputs", inputs), checks.whole("outputs", outputs)
         block = as_block(linear, None if dt is None else checks.positive("dt", dt))
         self._start(params, block.dt, biases(u0, inputs))
-        if not callable(nonlinear):
-            raise ValueError(
-                f"nonlinear must be a function nonlinear(v, params), got {nonlinear!r}"
-            )
-        self._set(_linear=block, _nonlinear=_static("nonlinear", nonlinear), _stable=bool(stable))
+        self._set(
+            _linear=block,
+            _nonlinear=static("nonlinear(v, params)", nonlinear),
+            _stable=bool(stable),
+        )
         given = self._given()
         shape = result_shape("linear", given, lambda w: block.at(w, given).value, omega=())
         if len(shape) != 2 or shape[0] <= outputs or shape[1] <= inputs:
@@ -124,7 +125,7 @@ class Feedback(Loop):
         return self._linear.response(omega, self._given())
 
     def _static(self, v: Array) -> Array:
-        return _as_array(self._nonlinear(v, self._given())).ravel()
+        return as_array(self._nonlinear(v, self._given())).ravel()
 
     def _guess(self) -> np.ndarray:
         return self._start_at
@@ -189,7 +190,7 @@ class Feedback(Loop):
             return jnp.zeros(0)
         matrix = np.eye(len(form.a)) * (self.dt is not None) - form.a
         try:  # an integrator holds what the stand-in for its gain gives
-            steady = np.linalg.solve(matrix + NEAR_ZERO * np.eye(len(matrix)), form.b)
+            steady = np.linalg.solve(matrix + near_zero() * np.eye(len(matrix)), form.b)
         except np.linalg.LinAlgError:
             steady = np.linalg.pinv(matrix) @ form.b
         return steady @ jnp.concatenate([self._bias(), unknowns])

@@ -1,26 +1,42 @@
 """Systems that are linear filters and a static function, as `equations` describes them."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from qltf_jax.core.rounding import Rounded
+from qltf_jax.core.rounding import Rounded, float_info
 from qltf_jax.expansion.equilibrium import Root, find_root
 from qltf_jax.expansion.form import Expansion, Faults, OperatingPoint
 from qltf_jax.expansion.lifting import count_products, interpret, lift
 from qltf_jax.linear.base import Stability
-from qltf_jax.linear.network import Network
+from qltf_jax.linear.network import Network, near_zero
 from qltf_jax.systems.base import BIAS, System
 from qltf_jax.systems.equations import Equations, Filters
 
-_UNBOUNDED = 1e10  # a stand-in for an infinite gain makes far more than this of a steady signal
 _NO_LINEAR_PART = (
     "the equations' linear part does not determine every unknown at the operating point, so no "
     "Volterra series exists there; add a linear term, or a bias u0"
 )
+
+
+class _Rest(NamedTuple):
+    root: Root  # the steady unknowns
+    bias: Array  # (inputs,)
+    gains: Array  # (paths,) at zero frequency; zero where they are not known
+    passes: Array  # (paths,) false where a path is known to have no gain there
+    uncertainty: Array  # of the steady terms
+
+
+@jax.custom_jvp
+def _without_slope(x: Array, unknown: Array) -> Array:
+    """`x`, through which derivatives are NaN if its effect is `unknown`."""
+    return x
+
+
+_without_slope.defjvps(lambda t, _, x, unknown: t * jnp.where(unknown, jnp.nan, 1), None)
 
 
 class FilteredSystem(System):
@@ -92,20 +108,24 @@ class FilteredSystem(System):
             return paths
         return jax.ops.segment_sum(paths, self._term_of(), max(self._targets) + 1)
 
-    def _rest(self) -> tuple[Root, Array, Rounded]:
-        """The steady unknowns, the inputs' bias, and the gains at zero frequency."""
-        gains = jax.tree.map(lambda x: x[:, 0], self._gains(jnp.zeros(1)))
-        known = jnp.isfinite(gains.value)
-        steady = jnp.where(known, gains.value.real, 0)
+    def _rest(self) -> _Rest:
+        value, variance = (x[:, 0] for x in self._gains(jnp.zeros(1)))
+        known, unbounded = jnp.isfinite(value), jnp.isinf(variance)
+        steady, sources = jnp.where(known, value.real, 0), np.array(self._sources)
         bias = jnp.broadcast_to(self._params.get(BIAS, 0.0), (self._inputs,))
+        bias = _without_slope(bias, (~known & (sources >= self._unknowns)).any())
         root = find_root(lambda z: self._residual(self._terms(steady, z, bias)), self._guess())
-        signals = jnp.concatenate([root.value, bias])[np.array(self._sources)]
-        beyond = jnp.isinf(gains.variance) & (jnp.abs(steady * signals) > _UNBOUNDED)
-        found = root.found & ~(beyond | (~known & (signals != 0))).any()
-        return root._replace(found=found), bias, Rounded(steady, jnp.where(known, 0, jnp.inf))
+        signals = jnp.concatenate([root.value, bias])[sources]
+        # A stand-in for an infinite gain makes far more than this of any steady signal.
+        beyond = unbounded & (jnp.abs(steady * signals) > near_zero() ** -0.25)
+        root = root._replace(found=root.found & ~(beyond | (~known & (signals != 0))).any())
+        deviation = float_info().eps * jnp.sqrt(jnp.where(known & ~unbounded, variance, 0))
+        uncertainty = self._terms(jnp.abs(steady), root.uncertainty, 0 * bias)
+        uncertainty += self._terms(deviation, jnp.abs(root.value), jnp.abs(bias))
+        return _Rest(root, bias, steady, (steady != 0) | ~known, lax.stop_gradient(uncertainty))
 
     def _equilibrium(self) -> Root:
-        root = self._rest()[0]
+        root = self._rest().root
         state, moved = jax.jvp(self._state, (root.value,), (root.uncertainty,))
         return Root(state, jnp.abs(moved), root.found)
 
@@ -114,38 +134,46 @@ class FilteredSystem(System):
         return jnp.concatenate([self._residual(terms), jnp.ravel(self._output(terms))])
 
     def _expand(self) -> tuple[Expansion, OperatingPoint]:
-        n, (root, bias, (steady, unknown)) = self._unknowns, self._rest()
-        rest = self._terms(steady, root.value, bias)
-        slack = 64 * jnp.finfo(bias.dtype).eps * jnp.abs(bias)
-        lifted = lift(self._of_vector, rest, self._terms(jnp.abs(steady), root.uncertainty, slack))
+        n, inputs, (root, bias, steady, passes, uncertainty) = (
+            self._unknowns,
+            self._inputs,
+            self._rest(),
+        )
+        rest, sources = self._terms(steady, root.value, bias), self._sources
+        lifted = lift(self._of_vector, rest, uncertainty)
         output = interpret(self._output, rest)[0](rest)
 
-        # Every row that reads the terms becomes one of the linear part's readings.
-        rows = jnp.concatenate([lifted.rows, lifted.to_factors, lifted.to_kinks])
-        on_paths, on_products = rows[:, self._term_of()], rows[:, len(rest) :]
-        sources, passes = self._sources, (steady != 0) | (unknown > 0)
+        # The coefficients, and beside them their errors: shape (2, rows, columns).
+        slopes = jnp.concatenate([lifted.rows, lifted.to_factors, lifted.to_kinks])
+        errors = [lifted.row_deviation, lifted.factor_deviation, jnp.zeros_like(lifted.to_kinks)]
+        rows = jnp.stack([slopes, jnp.concatenate(errors)])
+        on_paths, on_products = rows[..., self._term_of()], rows[..., len(rest) :]
         if self._shows_unknowns:
-            own, at = np.eye(n, len(sources) + n, len(sources)), len(lifted.rows)
-            on_paths = jnp.insert(jnp.pad(on_paths, ((0, 0), (0, n))), np.full(n, at), own, 0)
-            on_products = jnp.insert(on_products, np.full(n, at), 0.0, 0)
+            own, at = np.eye(n, len(sources) + n, len(sources)), np.full(n, len(lifted.rows))
+            on_paths = jnp.pad(on_paths, ((0, 0), (0, 0), (0, n)))
+            on_paths = jnp.insert(on_paths, at, np.stack([own, 0 * own]), 1)
+            on_products = jnp.insert(on_products, at, 0.0, 1)
             sources, passes = (*sources, *range(n)), jnp.append(passes, np.ones(n, bool))
             output = jnp.append(output, root.value)
-        linear = Network(self, sources, on_paths[:n], on_paths[n:], passes, self._inputs, self.dt)
 
-        inputs, count = self._inputs, len(on_paths) - n
-        forcing = jnp.concatenate(
-            [
-                jnp.pad(-on_products[:n], ((0, 0), (inputs, 0))),
-                jnp.eye(inputs, inputs + on_products.shape[1]),
-            ]
+        # Every row after the equations becomes one of the linear part's readings.
+        linear = Network(self, sources, *on_paths, n, passes, inputs, self.dt)
+        count, products = on_products.shape[1] - n, on_products.shape[2]
+        forcing = jnp.pad(on_products[:, :n], ((0, 0), (0, inputs), (inputs, 0)))
+        passed_on = np.eye(n + inputs, inputs + products, -n)
+        reads = jnp.pad(on_products[:, n:], ((0, 0), (0, 0), (count + inputs, 0)))
+        ends = [output.size, count - len(lifted.to_kinks)]
+        to_outputs, to_factors, to_kinks = jnp.split(reads[0] + np.eye(*reads.shape[1:]), ends)
+        of_outputs, of_factors, _ = jnp.split(reads[1], ends)
+        model = Expansion(
+            linear, passed_on - forcing[0], to_outputs, to_factors, lifted.factors, to_kinks
         )
-        rows = jnp.concatenate([jnp.eye(count, count + inputs), on_products[n:]], axis=1)
-        kinks = count - len(lifted.to_kinks)
-        to_outputs, to_factors, to_kinks = jnp.split(rows, [output.size, kinks])
-        model = Expansion(linear, forcing, to_outputs, to_factors, lifted.factors, to_kinks)
         model = model._replace(
-            output_picks=tuple(range(output.size)),
-            factor_picks=tuple(range(output.size, kinks)),
+            forcing_deviation=forcing[1],
+            output_deviation=of_outputs,
+            factor_deviation=of_factors,
+            output_picks=tuple(range(ends[0])),
+            factor_picks=tuple(range(*ends)),
             picks_states_only=True,
         )
         faults = Faults({self._no_equilibrium: ~root.found}) | lifted.faults
@@ -156,7 +184,7 @@ class FilteredSystem(System):
         return _per_product.eval_shape(self).size
 
     def _equations(self) -> Equations:
-        root, bias, (steady, _) = self._rest()
+        root, bias, steady, *_ = self._rest()
         start, states = jnp.where(root.found, root.value, self._guess()), self._state_filters()
         return Equations(
             self._unknowns,

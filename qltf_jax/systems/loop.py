@@ -1,9 +1,7 @@
 """Systems that are a linear block with a static function between some of its ports."""
 
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,7 +10,6 @@ from qltf_jax.core import checks
 from qltf_jax.core.rounding import Rounded
 from qltf_jax.systems.base import BIAS
 from qltf_jax.systems.filtered import FilteredSystem
-from qltf_jax.systems.statespace import _NOT_JAX
 
 
 class Loop(FilteredSystem):
@@ -75,23 +72,3 @@ def biases(u0: Any, inputs: int) -> Any:
     if u0.shape not in ((), (inputs,)):
         raise ValueError(f"u0 must have a number for each of the {inputs} inputs, not {u0.shape}")
     return u0.reshape(()) if inputs == 1 else u0 + np.zeros(inputs)
-
-
-def result_shape(
-    name: str, params: Any, function: Callable[..., Array], **shapes: Any
-) -> tuple[int, ...]:
-    """Try a user's function on arguments of these shapes, and explain what goes wrong."""
-    try:
-        return jax.eval_shape(function, *(jnp.zeros(shape) for shape in shapes.values())).shape
-    except _NOT_JAX as error:
-        raise ValueError(
-            f"{name} needs a plain number where JAX has a traced value: write it with jax.numpy in "
-            "place of numpy, math or float(), and with jnp.where in place of if"
-        ) from error
-    except KeyError as error:
-        names = ", ".join(params) or "none"
-        raise ValueError(f"{name} asks for {error}, but the parameters are: {names}") from error
-    except (TypeError, IndexError, ValueError) as error:
-        given = ", ".join(f"{key} of shape {shape}" for key, shape in shapes.items())
-        call = f"{name}({', '.join(shapes)}, params)"
-        raise ValueError(f"{call} fails for {given}: {error}") from error

@@ -7,7 +7,7 @@ import numpy as np
 from qltf_jax.core import checks
 from qltf_jax.linear.responses import Block, Function, Measured, Model, Ratios
 from qltf_jax.systems import blocks
-from qltf_jax.systems.statespace import _static
+from qltf_jax.systems.functions import static
 
 
 def as_block(linear: Any, dt: float | None) -> Block:
@@ -20,7 +20,7 @@ def as_block(linear: Any, dt: float | None) -> Block:
                 "linear must be a function linear(omega, params), a measured pair (omega, values) "
                 f"or a linear system of python-control, got {type(linear).__name__}"
             )
-        return Function(function=_static("linear", linear), dt=dt)
+        return Function(function=static("linear(omega, params)", linear), dt=dt)
     dt = blocks.sample_time(dt, linear)
     if hasattr(linear, "omega"):
         values = linear.frdata if hasattr(linear, "frdata") else linear.fresp

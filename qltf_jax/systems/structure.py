@@ -19,8 +19,8 @@ from qltf_jax.linear.passivity import structure_stability
 from qltf_jax.systems.base import BIAS
 from qltf_jax.systems.dynamics import Dynamics
 from qltf_jax.systems.equations import Filters
-from qltf_jax.systems.loop import Loop, biases, result_shape
-from qltf_jax.systems.statespace import _as_array, _static
+from qltf_jax.systems.functions import as_array, result_shape, static
+from qltf_jax.systems.loop import Loop, biases
 
 Matrix: TypeAlias = "Numbers | sparse.sparray | sparse.spmatrix"
 
@@ -99,9 +99,7 @@ class Structure(Loop):
         load, taps, read = _ports("load", load, n), _ports("taps", taps, n), _ports("read", read, n)
         loads, taps = np.atleast_2d(load), np.atleast_2d(taps)
         self._start(params, None, biases(u0, len(loads)))
-        if not callable(force):
-            raise ValueError(f"force must be a function force(x, v, params), got {force!r}")
-        self._set(_force=_static("force", force))
+        self._set(_force=static("force(x, v, params)", force))
         self._connect(read.shape[:-1], 2 * len(taps), len(taps))
         returned = result_shape(
             "force", self._given(), self._forces, x=(len(taps),), v=(len(taps),)
@@ -114,7 +112,7 @@ class Structure(Loop):
         self._set(_condensed=condense(matrices, np.vstack([read, taps]), np.vstack([loads, -taps])))
 
     def _forces(self, x: Array, v: Array) -> Array:
-        return _as_array(self._force(x, v, self._given())).ravel()
+        return as_array(self._force(x, v, self._given())).ravel()
 
     def _static(self, v: Array) -> Array:
         return self._forces(v[: self._unknowns], v[self._unknowns :])

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qltf_jax.core.arrays import ldexp
 from qltf_jax.core.rounding import Rounded, scale
 from qltf_jax.core.types import Scalar
 from qltf_jax.expansion.form import Expansion, Factors
@@ -15,7 +16,7 @@ from qltf_jax.linear.base import LinearPart
 from qltf_jax.systems.base import System
 from qltf_jax.volterra.engine.evaluate import Answer, Tables, first_order, with_batch
 from qltf_jax.volterra.engine.quotient import TOLERANCE, divide, report
-from qltf_jax.volterra.engine.recursion import recurse
+from qltf_jax.volterra.engine.recursion import recurse, recurse_in_range
 from qltf_jax.volterra.several.copies import with_copies
 from qltf_jax.volterra.several.parts import copies_of
 
@@ -57,7 +58,7 @@ def evaluate_parts(
     else:
         model, point = jax.vmap(lambda one: one._expand(), (axes,), -1)(system)
     given = tables.plan, tables.indices
-    y, on_pole = recurse(with_copies(model, copies), *given, tables.omega, u)
+    scaled, on_pole = recurse_in_range(with_copies(model, copies), *given, tables.omega, u)
     of_sum = with_copies(_powers_of_the_sum(inputs), copies, linear_left=True)
     powers, _ = recurse(of_sum, *given, tables.omega[:, :1], u, powers=True)
 
@@ -71,15 +72,18 @@ def evaluate_parts(
     share = factorial[degrees].prod(-1) / factorial[degrees.sum(-1)]
     part = (np.arange(len(copies))[:, None] * (highest + 1) + tables.reporting.order).ravel()
     share_of = jnp.asarray(share).ravel()[part, None]
-    gain = jnp.prod(size ** degrees.reshape(-1, inputs, 1), 1)[part]
+    of_u = (degrees.reshape(-1, inputs, 1).astype(np.int32) * (jnp.frexp(size)[1] - 1)).sum(
+        1, dtype=np.int32
+    )[part]
+    held = jnp.tile(scaled.exponent[jnp.maximum(tables.reporting.order - 1, 0)], (len(copies), 1))
 
     failed = on_pole.any(0)
     for fault in point.faults.values():
         failed |= fault
-    y, powers = joined(y), joined(powers)
+    y, powers = joined(scaled.signal), joined(powers)
     y = y._replace(value=scale(y.value, jnp.where(failed, jnp.nan, 1)))
     powers = Rounded(scale(powers.value, share_of), powers.variance * share_of**2)
     real = jnp.tile(tables.reporting.real, len(copies))
-    G, valid, lost, error = divide(y, powers, part, real, tolerance)
-    Y, U = scale(y.value, gain), scale(powers.value, gain)
+    G, valid, lost, error = divide(y, powers, part, real, tolerance, -held)
+    Y, U = ldexp(y.value, of_u - held), ldexp(powers.value, of_u)
     return Answer(G, Y, U, valid, lost & ~failed, error, on_pole, point, model.linear)

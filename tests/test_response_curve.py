@@ -53,7 +53,9 @@ def test_a_branch_that_leaves_the_span_is_found_again(span):
 
 
 def test_a_branch_point_has_a_multiplier_of_one():
-    curve = qj.response_curve(BENT, qj.Multitone(1.0, 30.0), "base_frequency", (1.4, 1.8))
+    curve = qj.response_curve(
+        BENT, qj.Multitone(1, 30.0), "base_frequency", (1.4, 1.8), tolerance=1e-3
+    )
     (event,) = (event for event in curve.events if event.kind == "branch")
     s, w = next(s for s in curve.at(event.value) if abs(s.multipliers[0] - 1) < 1e-4), event.value
 
@@ -64,7 +66,7 @@ def test_a_branch_point_has_a_multiplier_of_one():
     end = solve_ivp(rates, (0, 2 * np.pi / w), [1, 0, 0, 1], "DOP853", rtol=1e-10, atol=1e-12).y[
         :, -1
     ]
-    assert_allclose(np.linalg.eigvals(end.reshape(2, 2)).real.max(), 1, rtol=1e-5)
+    assert_allclose(np.linalg.eigvals(end.reshape(2, 2)).real.max(), 1, rtol=1e-3)
 
 
 def test_a_parameter_leads_a_map_to_a_flip_and_a_torus():

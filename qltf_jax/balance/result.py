@@ -57,7 +57,7 @@ class Balance(Spectrum):
     def _of(cls, plan: Plan, tones: AnyArray, solution: Solution) -> Self:
         """From a solution on the plan's basis, and the amplitudes of the plan's tones."""
         converged, stable = (
-            bool(flag) if isinstance(flag, np.ndarray | np.bool_) else flag
+            bool(flag) if isinstance(flag, np.ndarray | np.bool_) and not flag.ndim else flag
             for flag in (solution.converged, solution.stable)
         )
         result = cls(

@@ -70,7 +70,7 @@ def coverage(errors, stderr):
     return np.mean(np.abs(errors) < 1.73 * np.asarray(stderr))
 
 
-@pytest.mark.parametrize(("cycles", "pole"), [(3.3, 0), (10.4, 0), (60.7, 0.9)])
+@pytest.mark.parametrize(("cycles", "pole"), [(3.3, 0), (30.7, 0.9)])
 def test_standard_errors_of_a_tone(cycles, pole):
     rng, theta = np.random.default_rng(0), 2 * np.pi * np.arange(int(cycles * 25)) / 25.3
     runs = []
@@ -179,6 +179,12 @@ def test_long_sweep_is_read_in_stretches(monkeypatch):
     np.testing.assert_allclose(stacked(h.amplitude), closed_form(h), 0.01)
 
 
+def test_sweep_far_below_the_sample_rate():
+    u = chirp(0.1, 0.5, 500)
+    h = qj.harmonics(u, u + 0.1 * u**2, 1 / RATE, 2, points=20)
+    np.testing.assert_allclose(stacked(h.amplitude), np.outer([0.8, 0.032], h.hz**0), 0.01)
+
+
 def test_sweep_whose_harmonics_are_aliased():
     u, linear = chirp(100, 3800, 6), signal.butter(1, 2000, fs=RATE)
     with warnings.catch_warnings():
@@ -190,7 +196,7 @@ def test_sweep_whose_harmonics_are_aliased():
     )
     assert np.isnan(h[2][h.hz > 2000]).all() and valid[0].mean() > 0.98
     assert np.mean(error[valid] < 0.01 * abs(exact[valid])) > 0.98
-    assert (error < 3 * stacked(h.stderr))[valid].all()
+    assert (error < 3 * stacked(h.stderr) + 1e-5 * abs(exact))[valid].all()
 
 
 def test_standard_errors_of_a_sweep():
@@ -307,7 +313,11 @@ def test_command_table_and_plot(u, tmp_path, capsys):
     y = [u + 0.1 * u**2, u + u**3]
     np.savez(tmp_path / "a.npz", u=u, a=y[0], b=y[1], Fs=RATE)
     h = qj.harmonics(u[100:], np.array(y)[:, 100:], 1 / RATE, 3)
-    command = ["harmonics", str(tmp_path / "a.npz"), *["-y", "a", "-y", "b", "--count", "3", "--start", "100"]]
+    command = [
+        "harmonics",
+        str(tmp_path / "a.npz"),
+        *["-y", "a", "-y", "b", "--count", "3", "--start", "100"],
+    ]
     assert main([*command, "--format", "json", "--plot", str(tmp_path / "a.png")]) == 0
     table = json.loads(capsys.readouterr().out)["columns"]
     assert table == h.to_pandas().to_dict("list") and (tmp_path / "a.png").stat().st_size

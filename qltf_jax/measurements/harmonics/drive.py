@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 _BLOCKS, _FRAMES = 2000, 96
-_LONGEST_FRAME = 2**15
+_LONGEST_FRAME, _COARSER = 2**15, 8
 _ON_THE_LAW = 0.8  # the share of a sweep's frames that must follow its law
 
 
@@ -42,7 +42,7 @@ def _peak(spectrum: np.ndarray) -> float:
 
 
 def strongest_frequency(x: np.ndarray) -> float:
-    """The frequency of the strongest line beside an offset and a drift, to a small part of a bin."""
+    """The frequency of the strongest line beside an offset and a drift, to a fraction of a bin."""
     from scipy.fft import next_fast_len
 
     window = np.hanning(len(x) + 2)[1:-1]
@@ -82,6 +82,16 @@ class SweepLaw(NamedTuple):
 
 def find_law(u: np.ndarray) -> SweepLaw | None:
     """The exponential sweep that fills `u`, or None if there is none."""
+    law = _law_of_frames(u)
+    if law is None and len(u) > 24 * _LONGEST_FRAME:  # its cycles may be longer than the frames
+        means = u[: len(u) // _COARSER * _COARSER].reshape(-1, _COARSER).mean(1, dtype=float)
+        if coarse := find_law(means):
+            first = coarse.frequency((1 / _COARSER - 1) / 2) / _COARSER
+            return SweepLaw(float(first), coarse.scale * _COARSER)
+    return law
+
+
+def _law_of_frames(u: np.ndarray) -> SweepLaw | None:
     from scipy.stats import siegelslopes
 
     size = int(np.clip(len(u) // 24, 8, _LONGEST_FRAME))
@@ -92,6 +102,7 @@ def find_law(u: np.ndarray) -> SweepLaw | None:
     clear = found * size > 2.5
     if clear.sum() < _FRAMES // 6:
         return None
+    loud = clear & (frames.std(1) > 0.5 * np.median(frames[clear].std(1)))
     slope, start = siegelslopes(np.log(found[clear]), times[clear])
     window = np.hanning(size)
     frames = window * (frames - (frames @ window / window.sum())[:, None])
@@ -114,4 +125,6 @@ def find_law(u: np.ndarray) -> SweepLaw | None:
         size * np.sum(frames**2, 1) + np.finfo(float).tiny
     )
     follows = (np.abs(found - expected) < allowed) & (share > 0.02)  # a clean line has 1/3
-    return SweepLaw(np.exp(start), 1 / slope) if follows[clear].mean() >= _ON_THE_LAW else None
+    judged = clear | (loud & (expected * size < 1))
+    lawful = (follows & clear)[judged].mean() >= _ON_THE_LAW
+    return SweepLaw(np.exp(start), 1 / slope) if lawful else None

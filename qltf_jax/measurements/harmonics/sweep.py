@@ -91,7 +91,8 @@ def _times(law: SweepLaw, first: int, last: int, points: int) -> np.ndarray:
     clear &= last - t >= _fade(law, last) + 2 * _passage(law, t)
     if clear.sum() < 100:
         raise ValueError(
-            "the sweep is too fast: it passes each frequency in too few cycles to be read; make it longer or wider"
+            "the sweep is too fast: it passes each frequency in too few cycles to be read; "
+            "make it longer or wider"
         )
     return np.linspace(t[clear][0], t[clear][-1], points)
 
@@ -135,7 +136,7 @@ def _spectra(
 
 
 def _aliased(x: np.ndarray, start: int, law: SweepLaw, times: np.ndarray, count: int) -> np.ndarray:
-    """The size of each harmonic that shows above half the sample rate, as in a simulation; else 0."""
+    """The size of each harmonic that shows above half the sample rate, as in a simulation."""
     sizes = np.zeros(max(count, _MOST_ALIASES))
     offsets, window = np.arange(_FRAME) - _FRAME // 2, np.blackman(_FRAME)
     for k in range(2, len(sizes) + 1):

@@ -97,19 +97,22 @@ def _fitted(frequency: float, size: int, count: int) -> int:
     return max(min(wanted, _below_nyquist(frequency, size)), 1)
 
 
-def _frequency(u: np.ndarray) -> float:
-    """Of least squares: with the fundamental alone at first, which bears a rough start."""
-    frequency = strongest_frequency(u)
-    for fitted in dict.fromkeys((1, _fitted(frequency, len(u), 1))):
-        amplitude = _Block(u[None], frequency, fitted).amplitude[0]
-        for _ in range(12):
-            block = _Block(u[None], frequency, fitted, amplitude)
-            amplitude = block.amplitude[0]
-            step = np.clip(block.coefficients[-1, 0] / abs(amplitude[0]), -0.25, 0.25)
-            frequency = float(np.clip(frequency + step / len(u), 0.5 / len(u), 0.5))
-            if abs(step) < 1e-6:
-                break
+def _refined(u: np.ndarray, frequency: float, fitted: int) -> float:
+    """The frequency of least squares, from a guess that is within a fraction of a cycle."""
+    amplitude = _Block(u[None], frequency, fitted).amplitude[0]
+    for _ in range(12):
+        block = _Block(u[None], frequency, fitted, amplitude)
+        amplitude = block.amplitude[0]
+        step = np.clip(block.coefficients[-1, 0] / abs(amplitude[0]), -0.25, 0.25)
+        frequency = float(np.clip(frequency + step / len(u), 0.5 / len(u), 0.5))
+        if abs(step) < 1e-5:
+            break
     return frequency
+
+
+def _frequency(u: np.ndarray) -> float:
+    """With the fundamental alone, which bears a rough start."""
+    return _refined(u, strongest_frequency(u), 1)
 
 
 def _blocks(u: np.ndarray) -> list[slice]:
@@ -139,7 +142,13 @@ def read_tone(signals: Sequence[np.ndarray], count: int) -> Readings:
     parts, doubts = [], {}
     for part in _blocks(signals[0]):
         x = np.array([signal[part] for signal in signals], float)
+        if not np.ptp(x[0]):
+            raise ValueError(
+                "u's tone stops and starts again; cut the record to where it is steady"
+            )
         frequency = _frequency(x[0])
+        if (fitted := _fitted(frequency, x.shape[1], 1)) > 1:
+            frequency = _refined(x[0], frequency, fitted)
         block = _Block(x, frequency, _fitted(frequency, x.shape[1], count))
         residual, seen = block.residual(), min(count, block.fitted)
         amplitude, noise = (
@@ -163,7 +172,8 @@ def read_tone(signals: Sequence[np.ndarray], count: int) -> Readings:
         levels = [abs(part.amplitude[0, 0, 0]) for part in parts]
         if np.ptp(levels) > 0.1 * max(levels):
             warn(
-                f"the tone's level runs from {min(levels):.3g} to {max(levels):.3g}, and the result is a mean; cut the record to one level"
+                f"the tone's level runs from {min(levels):.3g} to {max(levels):.3g}, and the "
+                "result is a mean; cut the record to one level"
             )
     return Readings(frequency, amplitude, noise, overlap)
 

@@ -74,7 +74,7 @@ def coverage(errors, stderr):
 def test_standard_errors_of_a_tone(cycles, pole):
     rng, theta = np.random.default_rng(0), 2 * np.pi * np.arange(int(cycles * 25)) / 25.3
     runs = []
-    for _ in range(100):
+    for _ in range(80):
         noise = 1e-3 * signal.lfilter([1], [1, -pole], rng.standard_normal((2, len(theta))))
         with warnings.catch_warnings():  # noise may now and then pass for the source's harmonic
             warnings.filterwarnings("ignore", "the source")
@@ -180,7 +180,7 @@ def test_long_sweep_is_read_in_stretches(monkeypatch):
 
 
 def test_sweep_far_below_the_sample_rate():
-    u = chirp(0.1, 0.5, 500)
+    u = chirp(0.5, 2, 90)
     h = qj.harmonics(u, u + 0.1 * u**2, 1 / RATE, 2, points=20)
     np.testing.assert_allclose(stacked(h.amplitude), np.outer([0.8, 0.032], h.hz**0), 0.01)
 

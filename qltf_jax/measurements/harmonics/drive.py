@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 _BLOCKS, _FRAMES = 2000, 96
-_LONGEST_FRAME, _COARSER = 2**15, 8
+_LONGEST_FRAME, _COARSER = 2**13, 8
 _ON_THE_LAW = 0.8  # the share of a sweep's frames that must follow its law
 
 
@@ -107,7 +107,7 @@ def _law_of_frames(u: np.ndarray) -> SweepLaw | None:
     window = np.hanning(size)
     frames = window * (frames - (frames @ window / window.sum())[:, None])
     # With the law's own phase taken out, each frame is a narrow line at the frequency's misfit.
-    for _ in range(4):
+    for _ in range(3):
         if not 1e-4 < abs(slope) * len(u) < 30:
             return None
         expected = np.exp(start + slope * times)

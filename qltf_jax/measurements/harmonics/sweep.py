@@ -104,7 +104,7 @@ def _stretches(
     left = np.ones(len(times), bool)
     while left.any():
         t = times[left][0]
-        size = max(_STRETCH, _STRETCH_CYCLES / law.frequency(t), 100 * _passage(law, t))
+        size = max(_STRETCH, _STRETCH_CYCLES / law.frequency(t), 60 * _passage(law, t))
         start = max(int(t - _LEAD * size), first)
         stop = last if last - start < 1.3 * size else int(start + size)
         chosen = left & ((times <= stop - _TRAIL * size) | (stop == last))

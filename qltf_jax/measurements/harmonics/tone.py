@@ -46,7 +46,8 @@ class _Block:
 
     def _columns(self) -> Iterator[tuple[slice, np.ndarray]]:
         k = np.arange(1, self.fitted + 1)
-        degree = int(np.clip(self.frequency * self.size / 2.5, 1, 8))
+        cycles = self.frequency * self.size  # far below many of them, the taper stops a drift
+        degree = int(np.clip(cycles / 2.5, 1, 8 if cycles < 10 * _MANY_CYCLES else 2))
         turns = 2j * np.pi * self.frequency * k
         first = np.exp(np.outer(np.arange(min(_CHUNK, self.size)), turns))
         for start in range(0, self.size, _CHUNK):
@@ -105,14 +106,9 @@ def _refined(u: np.ndarray, frequency: float, fitted: int) -> float:
         amplitude = block.amplitude[0]
         step = np.clip(block.coefficients[-1, 0] / abs(amplitude[0]), -0.25, 0.25)
         frequency = float(np.clip(frequency + step / len(u), 0.5 / len(u), 0.5))
-        if abs(step) < 1e-5:
+        if abs(step) < (1e-5 if frequency * len(u) < _MANY_CYCLES else 3e-3):
             break
     return frequency
-
-
-def _frequency(u: np.ndarray) -> float:
-    """With the fundamental alone, which bears a rough start."""
-    return _refined(u, strongest_frequency(u), 1)
 
 
 def _blocks(u: np.ndarray) -> list[slice]:
@@ -123,17 +119,23 @@ def _blocks(u: np.ndarray) -> list[slice]:
     return [slice(*pair) for pair in pairwise(edges.tolist())]
 
 
+def _dominates(u: np.ndarray, frequency: float, ratio: float) -> bool:
+    """Whether a tone has over `ratio` times the power of all else but the drift."""
+    block = _Block(u[None], frequency, 1)
+    return abs(block.amplitude[0, 0]) ** 2 / 2 > ratio * np.mean(block.residual() ** 2)
+
+
 def tone_frequency(u: np.ndarray) -> float | None:
     """The frequency of the tone that makes up most of `u` at both of its ends, else None."""
     blocks, found = _blocks(u), []
     for part in blocks[:1] + blocks[1:][-1:]:
         x = u[part].astype(float)
-        if not np.ptp(x):
+        frequency = strongest_frequency(x)
+        if not _dominates(x, frequency, 0.2):  # the guess is rough, but a sweep is far below this
             return None
-        block = _Block(x[None], _frequency(x), 1)
-        if abs(block.amplitude[0, 0]) ** 2 / 2 < 1.5 * np.mean(block.residual() ** 2):
+        found.append(_refined(x, frequency, 1))
+        if not _dominates(x, found[-1], 1.5):
             return None
-        found.append(block.frequency)
     return found[0] if abs(found[-1] / found[0] - 1) < _SAME_TONE else None
 
 
@@ -146,7 +148,7 @@ def read_tone(signals: Sequence[np.ndarray], count: int) -> Readings:
             raise ValueError(
                 "u's tone stops and starts again; cut the record to where it is steady"
             )
-        frequency = _frequency(x[0])
+        frequency = _refined(x[0], strongest_frequency(x[0]), 1)
         if (fitted := _fitted(frequency, x.shape[1], 1)) > 1:
             frequency = _refined(x[0], frequency, fitted)
         block = _Block(x, frequency, _fitted(frequency, x.shape[1], count))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from test_read_text import BARE, MILLIS, PLAIN, ROWS, U, Y, load, timed  # noqa: F401
+from test_read_text import BARE, MILLIS, PLAIN, ROWS, U, Y, load, stamped, timed  # noqa: F401
 
 from qltf_jax.core.errors import QLTFWarning
 
@@ -22,6 +22,20 @@ EXPORTS = {
     "dates below units": (
         "t,u,y\ns,kN,mm\n01.02.20,01.02.20,01.02.20\nx,cell,gauge\n" + ROWS,
         UNITS,
+    ),
+    "plain words below names": ("time,u,y\nclock,bridge,LVDT\nnone,Bessel,FIR\n" + ROWS, NONE),
+    "words between names and units": ("time,u,y\nclock,bridge,LVDT\ns,kN,mm\n" + ROWS, UNITS),
+    "a number among the notes": ("t\tu\ty\n3\t3\t3\n" + NOTES + TABS, NONE),
+    "time of day above": (
+        "Time,Rig,User\n10:00,a,b\nFs=500\nu,y,note\n" + BARE.replace("\n", ",x\n"),
+        NONE,
+    ),
+    "names aligned above tabs": ("time      u      y\n------\n" + TABS, NONE),
+    "a unit alone": ("(ms),u,y\n" + MILLIS, NONE),
+    "time by its unit": ("u,y,elapsed (ms)\n0.5,10,0\n-1.25,20.5,2\n2,-30,4\n", NONE),
+    "timestamps by any name": (
+        stamped(*(f"2024-03-01 12:00:00.00{k}" for k in (0, 2, 4))).replace("time", "Date"),
+        NONE,
     ),
     "processing below names": ("time,u,y\n,Smp,Smp\n" + ROWS, NONE),
     "keys in the first column": (
@@ -91,6 +105,13 @@ def test_an_odd_column_is_left_out_with_a_word(load, cells):
     assert load(text, columns="u")["u"].tolist() == [0.5, 1.5, 2.5, 3.5]
     with pytest.raises(ValueError, match="'odd'"):
         load(text, columns="odd")
+
+
+@pytest.mark.parametrize("missing", [(0, 1), (7, 8)])
+def test_a_column_that_starts_late_or_ends_early(load, missing):
+    text = "t,u,y\n" + "".join(f"{k / 10},1.5,{'' if k in missing else 2}\n" for k in range(9))
+    with pytest.warns(QLTFWarning, match="not all numbers.*'y'"):
+        assert load(text).names == ("u",)
 
 
 def test_a_measured_duration_is_no_clock(load):

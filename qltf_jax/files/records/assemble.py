@@ -93,15 +93,16 @@ def _take_clocks(contents: Contents, options: Options) -> list[Channel]:
 def _keep_sound(contents: Contents, named: bool) -> None:
     """Leave out what is odd, and refuse what is damaged or was `named` by the user.
 
-    A column of a table is odd if at least half of it is unusable. Any faulty variable is odd,
-    provided that a record remains without it.
+    A column of a table is odd if at least half of it is unusable, or if it starts late or ends
+    early. Any faulty variable is odd, provided that a record remains without it.
     """
     faults = {c: fault for c in contents.channels if (fault := _fault(c, contents))}
     contents.channels = [channel for channel in contents.channels if channel not in faults]
     longest = max((len(channel.values) for channel in contents.channels), default=0)
     for channel, fault in faults.items():
-        length, unusable = len(channel.values), len(_unusable(channel.values))
-        odd = 2 * unusable >= max(length, 4) or not contents.table
+        length, bad = len(channel.values), _unusable(channel.values)
+        short = len(bad) > 1 and (bad[-1] == len(bad) - 1 or bad[0] == length - len(bad))
+        odd = short or 2 * len(bad) >= max(length, 4) or not contents.table
         if named or not odd or longest < min(length, _FEW + 1):
             raise ValueError(f"{fault}, or leave the channel out with columns=")
         contents.leave_out(channel.name, fault, length)

@@ -14,19 +14,26 @@ _DAY_NUMBERS = ((32_874, 73_051), (726_834, 767_011))  # 1990 to 2100 in Excel a
 
 
 def time_columns(contents: Contents) -> list[Channel]:
-    """Those that the file calls time, and those whose name mentions it and whose values rise."""
+    """Those that the file calls time, and those whose name or unit hints at it and that rise."""
     first = contents.channels[:1]
-    open_ = [c for c in contents.channels if c.is_time is None and not c.step]
+    unknown = [c for c in contents.channels if c.is_time is None and not c.step]
     clocks = [c for c in contents.channels if c.is_time]
-    clocks += [c for c in open_ if _time_unit(c, first=c in first) is not None]
-    for channel in open_:
-        if channel not in clocks and len(channel.values) > 2 and mentions_time(_field(channel)):
-            steps = np.diff(channel.values)
+    clocks += [c for c in unknown if _time_unit(c, first=c in first) is not None]
+    for channel in unknown:
+        timed = channel.unit.islower() and seconds_in(channel.unit)
+        named = (timed or not channel.unit) and mentions_time(_field(channel))
+        if (timed or named) and channel not in clocks and len(channel.values) > 2:
             alone = all(len(clock.values) != len(channel.values) for clock in clocks)
-            timelike = not channel.unit or seconds_in(channel.unit)
-            if timelike and steps.min() > 0 and (alone or steps.max() < 1.5 * steps.min()):
+            rising = np.diff(channel.values).min() > 0
+            if sum(map(bool, (alone, named, is_even(channel.values)))) >= 2 and rising:
                 clocks.append(channel)
     return sorted(clocks, key=contents.channels.index)
+
+
+def is_even(times: np.ndarray) -> bool:
+    """Whether the values rise in steps that are roughly alike."""
+    steps = np.diff(times)
+    return len(steps) > 1 and bool(0 < steps.max() < 1.5 * steps.min())
 
 
 def assign_clocks(contents: Contents, clocks: Sequence[Channel]) -> None:

@@ -70,6 +70,8 @@ def headings(line: str, width: int, notation: Notation) -> list[str]:
         line = re.sub(r'^\w+=(?=["A-Za-z])', "", line)
     line = re.sub(r"(?i)^(?:columns|fields|variables) ?[:=] *(?=[^\d\s,;])", "", line)
     cells = notation.split(line)
+    if len(cells) == 1 < width and len(aligned := re.split(r" {2,}", line.strip())) == width:
+        cells = aligned  # spaces align the names above columns that tabs separate
     if notation.separator == SPACES and len(cells) != width:
         with_units = re.findall(r"\S+(?:\s+[(\[][^)\]]*[)\]])?", line)
         aligned = re.split(r"\s{2,}|\t|,", line.strip())
@@ -84,16 +86,19 @@ def are_units(cells: list[str]) -> bool:
     )
 
 
+def describes(cells: list[str]) -> bool:
+    """Whether every column has the same key, as in ``Sensor: none``."""
+    keys = {re.split("[:=]", cell)[0] for cell in cells if cell}
+    return len(keys) == 1 and bool(re.search("[:=]", cells[-1]))
+
+
 def _line_among_several(rows: dict[int, list[str]], width: int, notation: Notation) -> int:
     """The line of names, where further lines that describe each column follow it; else 0."""
 
-    def describes(cells: list[str]) -> bool:
-        """Every column has the same key, as in ``Sensor: none``."""
-        keys = {re.split("[:=]", cell)[0] for cell in cells if cell}
-        return len(keys) == 1 and bool(re.search("[:=]", cells[-1]))
-
     def has_time(cells: list[str]) -> bool:
-        return any(time_unit_of(*split_unit(cell), first=False) is not None for cell in cells)
+        return any(
+            time_unit_of(*split_unit(c), first=not k) is not None for k, c in enumerate(cells)
+        )
 
     def only_units(cells: list[str]) -> bool:
         return are_units(cells) and (not cells[0] or is_unit(cells[0]))
@@ -102,21 +107,26 @@ def _line_among_several(rows: dict[int, list[str]], width: int, notation: Notati
         return 0
     wide = [n for n, cells in rows.items() if len(cells) >= width]
     named = [n for n in wide if not (describes(rows[n]) or are_units(rows[n]))]
+    named = [n for n in named if len(set(rows[n])) > 1] or named
     if not named:
         return 0
     last = rows[named[-1]]
     if has_time(last):
         return named[-1] if describes(rows[wide[-1]]) else 0
+    found = []
     for n in reversed(named):
         cells, below = rows[n], [rows[k] for k in rows if k > n]
         if NAMES_KEY.fullmatch(cells[0]) and any(_UNITS_KEY.fullmatch(row[0]) for row in below):
             return n
-        if any(re.match(r"[-+.]?\d", cell) for cell in cells):
+        if not below or any(re.match(r"[-+.]?\d", cell) for cell in cells):
             continue
-        if below and only_units(below[0]):
+        # In a preamble, the word Time stands above a time of day, or beside one other cell.
+        clear = width > 2 or len(set(last) - {""}) < len(last) or any(map(only_units, below))
+        if has_time(cells[:1]) and clear and not re.match(r"\d", below[0][0]):
             return n
-        if has_time(cells) and len(set(last) - {""}) < len(last):
-            return n
+        found += [n] * only_units(below[0])
+    if found:
+        return found[0]
     return named[-1] if describes(rows[wide[-1]]) else 0
 
 
@@ -152,7 +162,8 @@ def _refuse_other_separator(line: str, n: int, width: int) -> None:
 
 
 def _check_width(names: list[str], line: int, width: int, row: str, notation: Notation) -> None:
-    cells = len(row.split()) if notation.separator == SPACES else row.count(notation.separator) + 1
+    spaced = notation.separator == SPACES
+    cells = max(width, len(row.split())) if spaced else row.count(notation.separator) + 1
     spare = all(re.match(r"comment|note|remark|event", name.lower()) for name in names[cells:])
     if len(names) < width or not spare:
         raise ValueError(

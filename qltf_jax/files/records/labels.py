@@ -71,7 +71,9 @@ def split_unit(heading: str) -> tuple[str, str]:
         argument = re.fullmatch(r"[\d, ]*|[tkn](?:\s*[-+]\s*\d+)?", unit) or _is_probe(
             heading, unit
         )
-        return (name, unit) if name and not argument else (heading, "")
+        return (
+            (name or heading, unit) if (name or is_unit(unit)) and not argument else (heading, "")
+        )
     if match := _SPELLED.fullmatch(heading):
         name, unit = match[1] or match[3] or heading, match[2] or match[4]
         compound = " " not in heading and (is_unit(name) or is_unit(heading))  # as in rad/s

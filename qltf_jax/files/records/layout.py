@@ -4,7 +4,7 @@ import re
 from collections import Counter
 
 from qltf_jax.files.records.cells import COMMENT, Notation, is_no_value
-from qltf_jax.files.records.header import NAMES_KEY, Header, are_units, read_header
+from qltf_jax.files.records.header import NAMES_KEY, Header, are_units, describes, read_header
 from qltf_jax.files.records.labels import stated_step
 
 _RULE = re.compile(r'[-=_*+|:,;#"\s]*')
@@ -64,11 +64,16 @@ def _first_row(
     If `named`, the line of names is known to stand above all `rows`.
     """
     numbers, cells = list(rows), list(rows.values())
-    k = next(
+    sound = [
         k
         for k, row in enumerate(cells)
         if len(row) >= width and all(notation.is_number(row[j]) for j in numeric)
+    ]
+    # Among the lines that describe each column, one may repeat a number, such as their length.
+    described = max(
+        (k for k, row in enumerate(cells) if len(row) > 1 and describes(row)), default=0
     )
+    k = next((k for k in sound if k >= described or len(set(cells[k])) > 1), sound[0])
     model = cells[k]
     while k > 0:
         above = cells[k - 2] if k > 1 else []

@@ -15,6 +15,7 @@ from qltf_jax.files.records.cells import (
     is_no_value,
     settle_decimal,
 )
+from qltf_jax.files.records.clocks import is_even, time_columns
 from qltf_jax.files.records.contents import Channel, Contents, Options, Step, listed
 from qltf_jax.files.records.header import Header
 from qltf_jax.files.records.instruments import instrument_header
@@ -57,6 +58,8 @@ def read_text(path: Path, options: Options) -> Contents:
         if k not in header.ignored:
             _add_column(contents, _named(k, header), table[k], notation, options)
     _lift_settings(contents)
+    if options.time is None and not (header.counter or time_columns(contents)):
+        _find_timestamps(contents, table, header)
     if header.counter:
         _apply_counter(contents, header.counter, options)
     if source.guessed:
@@ -167,6 +170,16 @@ def _lift_settings(contents: Contents) -> None:
         if alone and not channel.fault and not np.isnan(values[0]):
             contents.channels.remove(channel)
             note_number(contents, channel.name, float(values[0]), channel.unit)
+
+
+def _find_timestamps(contents: Contents, table: Any, header: Header) -> None:
+    """Evenly spaced timestamps are the time, whatever their column is called."""
+    for k in table:
+        if re.search(r"\d:\d\d:\d\d", str(table[k].iloc[0])) and is_even(
+            seconds := clock_seconds(table[k])
+        ):
+            contents.channels.append(Channel(_named(k, header).name, seconds, "s", is_time=True))
+            return
 
 
 def _is_time(channel: Channel, options: Options) -> bool:

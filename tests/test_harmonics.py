@@ -31,7 +31,7 @@ def test_any_tone_with_an_offset_and_a_drift(seed):
     dt, level, gain = 10.0 ** rng.uniform([-12, -9, -9], [2, 6, 9])
     n = np.arange(int(cycles * period))
     theta, ramp = 2 * np.pi * n / period + rng.uniform(0, 7), n / len(n)
-    bend = ramp**2 * (cycles > 5.1)
+    bend = ramp**2 * (cycles > 2.9)
     u = level * (np.cos(theta) + 3 - 0.5 * ramp)
     y = gain * (steady(theta, [*H, 0, 0.01]) - 40 + 2 * ramp - bend)
     h = qj.harmonics(u, y, dt)
@@ -166,6 +166,15 @@ def test_each_output_of_a_sweep_has_its_own_delay():
         np.testing.assert_allclose(stacked(h.amplitude)[:, channel], closed_form(h, delay), 0.01)
 
 
+def test_sweep_whose_force_drops_out():
+    u = chirp(20, 1200, 4)
+    u -= 0.8 * signal.lfilter(*RESONANCE, u)
+    with pytest.warns(qj.QLTFWarning, match="changes too quickly"):
+        h = qj.harmonics(u, u + 0.1 * u**2, 1 / RATE, 2)
+    assert h.level.min() == pytest.approx(0.16, rel=0.02)
+    assert coverage(h[2] - 0.05 * h.level**2, h.stderr[2]) > 0.9
+
+
 def test_sweep_without_a_fundamental():
     u = chirp(20, 1200, 4)
     h = qj.harmonics(u, u**2, 1 / RATE, 3)
@@ -210,8 +219,8 @@ def test_standard_errors_of_a_sweep():
 
 
 def test_duffing_sweep_against_harmonic_balance():
-    first, scale, level, dt = 4.0, 150.0, 0.3, 0.02
-    t = dt * np.arange(int(scale * np.log(5) / dt))
+    first, scale, level, dt = 4.0, 400.0, 0.3, 0.03
+    t = dt * np.arange(int(scale * np.log(4) / dt))
 
     def drive(t):
         return level * np.sin(first * scale * np.expm1(t / scale))
@@ -219,7 +228,7 @@ def test_duffing_sweep_against_harmonic_balance():
     def motion(x, t):
         return x[1], drive(t) - 2 * x[1] - 100 * x[0] - 1e3 * x[0] ** 2 - 5e4 * x[0] ** 3
 
-    y = odeint(motion, [0, 0], t, rtol=1e-8, atol=1e-11)[:, 0]
+    y = odeint(motion, [0, 0], t, rtol=1e-7, atol=1e-10)[:, 0]
     h = qj.harmonics(drive(t), y, dt, 3, points=9)
     model = qj.Equation("y'' + 2y' + 100y + 1e3y^2 + 5e4y^3 = u")
     assert h.thd.max() > 0.04

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from itertools import chain
 
 from qltf_jax.files.records.cells import COMMENT, SPACES, Notation
 from qltf_jax.files.records.contents import Step
@@ -55,7 +56,7 @@ def read_header(
         header.names = rows.get(line, [])
         below = [cells for n, cells in rows.items() if n > line]
         keyed = (["", *cells[1:]] for cells in below if _UNITS_KEY.fullmatch(cells[0]))
-        header.units = next(keyed, None) or next(filter(are_units, below), [])
+        header.units = next(chain(keyed, filter(are_units, below)), [])
         _check_width(header.names, line, width, row, notation)
     for n, text in above.items():
         if n != line:
@@ -181,7 +182,7 @@ def _note_settings(header: Header, line: str, notation: Notation) -> None:
     key, *cells = notation.split(line) or [""]
     one_each = [key, *cells, *(f"{key} {cell}" for cell in cells)]
     for texts in ([line], one_each if notation.separator != SPACES else []):
-        if steps := [step for text in texts if (step := _stated(text, notation))]:
+        if steps := [stated for text in texts if (stated := _stated(text, notation))]:
             for k, (name, step) in enumerate(dict.fromkeys(steps)):
                 header.steps[f"{name}#{k + 1}" if k and name in header.steps else name] = step
             return

@@ -83,9 +83,10 @@ def _set_step(
 ) -> None:
     step, start = properties.get("wf_increment"), properties.get("wf_start_time")
     if isinstance(step, Real) and 0 < float(step) < np.inf:
-        dated = origin is not None and isinstance(start, np.datetime64)
-        late = (start - origin) / np.timedelta64(1, "s") / (seconds_in(unit) or 1) if dated else 0
-        channel.step = Step(float(step), unit, float(properties.get("wf_start_offset", 0) + late))
+        first = float(properties.get("wf_start_offset", 0))
+        if origin is not None and isinstance(start, np.datetime64):
+            first += float((start - origin) / np.timedelta64(1, "s")) / (seconds_in(unit) or 1)
+        channel.step = Step(float(step), unit, first)
 
 
 def _note_rates(contents: Contents, properties: Mapping[str, Any], prefix: str) -> None:

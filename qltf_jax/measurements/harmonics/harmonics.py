@@ -167,7 +167,7 @@ def _overlapping(readings: Readings, omega: np.ndarray) -> np.ndarray:
 
 def _where(suspect: np.ndarray, omega: np.ndarray) -> str:
     """The harmonics and frequencies marked in (channels, count, points); not a stray point."""
-    marked = suspect.any(0)
+    marked = suspect.max(0)
     orders = 1 + np.flatnonzero(marked.sum(1) > len(omega) // 200)
     if not len(orders):
         return ""

@@ -8,13 +8,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from qltf_jax.core.errors import warn
 from qltf_jax.measurements.harmonics.drive import SweepLaw, rise
 from qltf_jax.measurements.harmonics.gates import CROSSING, HIGHEST, Band, alias_lags
 from qltf_jax.measurements.harmonics.readings import Readings
 
 _STRETCH, _STRETCH_CYCLES = 2**21, 2000
 _PADDED = 1.45  # keeps the longest gate from wrapping round
-_ROUNDING = 1e-9
+_ROUNDING, _HASTY = 1e-9, 0.05
 _FRAME, _MOST_ALIASES = 512, 9
 _LEAD, _TRAIL = 0.06, 0.24  # the shares of a stretch before its first point and after its last
 
@@ -36,6 +37,26 @@ def _ripple(law: SweepLaw, times: np.ndarray, first: int, last: int) -> np.ndarr
         distance = (np.abs(times - end) - fade / 2) / zone
         ripple += 0.3 / (distance * (1 + (distance * fade / zone) ** 3))
     return ripple
+
+
+def _haste(law: SweepLaw, times: np.ndarray, drive: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The relative error of harmonic 2 where the drive's level or phase bends, as a shaker's does.
+
+    It is the second derivative of the drive's logarithm over twice that of the sweep's phase.
+    """
+    if len(times) < 3:
+        return np.zeros(len(times))
+    bend = np.abs(np.log(drive[2:] * drive[:-2] / drive[1:-1] ** 2))
+    bend *= bend > 10 * np.sqrt(noise[1:-1]) / np.abs(drive[1:-1])
+    haste = (
+        np.pad(bend, 1, "edge") * (_passage(law, times) / (times[1] - times[0])) ** 2 / (4 * np.pi)
+    )
+    if haste.max() > _HASTY:
+        warn(
+            "u's level or phase changes too quickly during the sweep for its harmonics to be "
+            "those of a steady tone; stderr includes that. Sweep more slowly"
+        )
+    return haste
 
 
 def read_sweep(
@@ -76,7 +97,8 @@ def read_sweep(
         overlap[:, k] = np.maximum(
             overlap[:, k], np.outer(np.array(aliased)[:, folded[j] - 1], crossed)
         )
-    noise += (_ripple(law, times, first, last) * np.abs(amplitude)) ** 2
+    haste = np.outer(np.arange(count), _haste(law, times, amplitude[0, 0], noise[0, 0]))
+    noise += (_ripple(law, times, first, last) ** 2 + haste**2) * np.abs(amplitude) ** 2
     amplitude *= np.exp(-2j * np.pi * np.multiply.outer(delays, lines))
     rising = slice(None, None, 1 if law.scale > 0 else -1)
     return Readings(

@@ -47,7 +47,7 @@ class _Block:
     def _columns(self) -> Iterator[tuple[slice, np.ndarray]]:
         k = np.arange(1, self.fitted + 1)
         cycles = self.frequency * self.size  # far below many of them, the taper stops a drift
-        degree = int(np.clip(cycles / 2.5, 1, 8 if cycles < 10 * _MANY_CYCLES else 2))
+        degree = int(np.clip(cycles / 1.4, 1, 8 if cycles < 10 * _MANY_CYCLES else 2))
         turns = 2j * np.pi * self.frequency * k
         first = np.exp(np.outer(np.arange(min(_CHUNK, self.size)), turns))
         for start in range(0, self.size, _CHUNK):
@@ -141,7 +141,8 @@ def tone_frequency(u: np.ndarray) -> float | None:
 
 def read_tone(signals: Sequence[np.ndarray], count: int) -> Readings:
     """The harmonics of `signals`, of which the first is the drive."""
-    parts, doubts = [], {}
+    parts = []
+    doubts: dict[str, str] = {}
     for part in _blocks(signals[0]):
         x = np.array([signal[part] for signal in signals], float)
         if not np.ptp(x[0]):

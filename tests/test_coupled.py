@@ -1,9 +1,11 @@
 """Sets of equations, several inputs and delays as text: their lines, and what is refused."""
 
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
-from reference_text import COUPLED, DELAY
+from reference_text import COUPLED, DELAY, TWO_INPUTS
 
 import qltf_jax as qj
 from qltf_jax.cli.study.study import Study
@@ -30,6 +32,39 @@ def test_coupled_equations_give_the_enumerated_lines():
 
 def test_a_delay_gives_the_enumerated_lines():
     check(qj.qltf(LATE, TONES, 3), DELAY)
+
+
+def test_two_inputs_give_the_enumerated_lines_and_the_simulated_ones():
+    text = "y'' + 2y' + 100y + 1e3y^2 + 5e4y^3 + 30v*y = u + 2v' + a*u*v"
+    system = qj.Equation(text, {"a": 0.5}, input=("u", "v"))
+    u, v = np.array([0.025, 0.075]), 0.02
+    check(qj.qltf(system, [qj.Multitone([2.5, 7.5], u), qj.Multitone(5.0, v)], 3), TWO_INPUTS)
+    weak = [qj.Multitone([2.5, 7.5], u / 1000), qj.Multitone(5.0, v / 1000)]
+    omega, amplitude = qj.qltf(system, weak, 3).spectrum()
+    simulated = qj.steady_state(system, weak).at(omega)
+    assert np.abs(simulated - amplitude).max() < 1e-8 * np.abs(amplitude).max()
+
+
+def test_the_battery_has_the_closed_forms_second_harmonic_impedance():
+    study = Study(Path(__file__).parents[1] / "examples" / "battery.toml")
+    response = qj.qltf(study.system(), study.input(), 2)
+    slope, curvature = 1.2 / 0.02569, 1.2 * (0.6**2 - 0.4**2) / (2 * 0.02569**2)
+    first, second = 1 / (slope + 2j * np.pi * 1.5 * np.array([1, 2]))
+    np.testing.assert_allclose(response[1].G, 0.04 + first, rtol=1e-12)
+    np.testing.assert_allclose(response[2].G[1], -curvature * first**2 * second, rtol=1e-12)
+
+
+def test_sysidentpy_with_several_inputs_of_which_one_has_no_term():
+    bases = pytest.importorskip("sysidentpy.basis_function")
+    selection = pytest.importorskip("sysidentpy.model_structure_selection")
+    u, y = np.random.default_rng(0).uniform(-1, 1, (60, 3)), np.zeros((60, 1))
+    for k in range(1, 60):
+        y[k] = 0.4 * y[k - 1] + u[k - 1, 0] + 0.3 * u[k - 1, 0] * u[k - 1, 2]
+    options = {"xlag": [[1]] * 3, "ylag": 1, "order_selection": False, "n_terms": 3}
+    model = selection.FROLS(basis_function=bases.Polynomial(2), **options).fit(X=u, y=y)
+    system = qj.Equation.from_sysidentpy(model, 1.0)
+    run = qj.simulate(system, [qj.Sampled(one, 1.0) for one in u.T], np.arange(60))
+    np.testing.assert_allclose(run.y, y[:, 0], atol=1e-9)
 
 
 def test_lines_are_differentiable_in_the_delay():

@@ -133,6 +133,8 @@ def test_drift_is_not_a_steady_state():
 
 
 def test_refusals():
+    with pytest.raises(ValueError, match="too long to sample the input"):
+        qj.steady_state(PAPER, qj.Multitone(1000.0, 1e-3), solver="rk4")
     with pytest.raises(ValueError, match="no common period"):
         qj.steady_state(PAPER, qj.Multitone([1, np.sqrt(2)], 1e-3))
     with pytest.raises(ValueError, match="use simulate"):

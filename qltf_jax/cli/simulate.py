@@ -29,7 +29,9 @@ def _motion(study: Study) -> Report:
     settings = study.settings("simulation", needs=("t",))
     settings.pop("max_periods", None)
     motion = qj.simulate(study.system(), study.input(), **settings)
-    table = {"time (s)": np.asarray(motion.t), "y": np.asarray(motion.y)}
+    y = np.asarray(motion.y)
+    table = {"time (s)": np.asarray(motion.t)}
+    table |= {"y": y} if y.ndim == 1 else {f"y{i}": row for i, row in enumerate(y)}
     table |= {f"x{i}": state for i, state in enumerate(np.asarray(motion.x))}
     return Report(table, lambda: f"{motion!r}\n\n{readable(table)}", motion.plot)
 

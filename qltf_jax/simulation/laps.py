@@ -99,6 +99,11 @@ class Continuous(Laps):
         if method.solver == "rk4":
             # Between fixed steps, the interpolation's error would show as lines at their rate.
             steps = math.ceil(period / method.step * (1 - 1e-12))
+            if period / steps >= drive.longest_step:
+                raise ValueError(
+                    f"the step of {method.step:g} s is too long to sample the input: it must be "
+                    f"well below {drive.longest_step:g} s, half a cycle of the highest tone"
+                )
             self.points, self.refines = math.ceil(steps / math.ceil(steps / 64 / points)), False
             self.method = method._replace(
                 step=period / self.points / math.ceil(steps / self.points)

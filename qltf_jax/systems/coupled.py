@@ -107,8 +107,7 @@ class Coupled(FilteredSystem):
         return self._reduction().state(z, gains)
 
     def _state_filters(self) -> Filters | None:
-        delayed = any(term.delay for term in self._paths)
-        return None if delayed or self._reduction().plan.refusal else self._state_lines
+        return None if self._reduction().plan.refusal else self._state_lines
 
     def _dynamics(self) -> Dynamics:
         return self._reduction().dynamics(self._output_shape)

@@ -64,7 +64,7 @@ def test_sysidentpy_with_several_inputs_of_which_one_has_no_term():
     model = selection.FROLS(basis_function=bases.Polynomial(2), **options).fit(X=u, y=y)
     system = qj.Equation.from_sysidentpy(model, 1.0)
     run = qj.simulate(system, [qj.Sampled(one, 1.0) for one in u.T], np.arange(60))
-    np.testing.assert_allclose(run.y, y[:, 0], atol=1e-9)
+    np.testing.assert_allclose(run.y, model.predict(X=u, y=y[:1])[:, 0], atol=1e-13)
 
 
 def test_lines_are_differentiable_in_the_delay():

@@ -107,6 +107,16 @@ def test_an_unstable_periodic_solution_is_left_and_the_period_is_the_least():
     assert qj.steady_state(pumped, qj.Multitone(2.0, 0.009)).settled  # below the threshold, 0.01
 
 
+@pytest.mark.parametrize(("size", "speed"), [(1, 1), (1e-9, 1e9)])
+def test_stability_is_judged_at_a_level_and_in_any_units(size, speed):
+    # The equilibrium leaves round-off in the velocity. The pump's threshold is 0.2.
+    text = "x''/w^2 + 0.1x'/w + (1 - u) a sin(x/a + pi) = 0"
+    system, top = qj.Equation(text, {"w": speed, "a": size}), [np.pi * size, 0]
+    assert qj.steady_state(system, qj.Multitone(2.0 * speed, 0.17), x0=top).settled
+    with pytest.warns(qj.QLTFWarning, match="it is unstable.*after 2 periods"):
+        qj.steady_state(system, qj.Multitone(2.0 * speed, 0.23), x0=top)
+
+
 def test_an_unstable_solution_with_no_stable_one_near_is_not_settled():
     pump = qj.Sampled([0.1, -0.1], 1.0)
     for text in ("y[k] = (1.1 + u[k]) y[k-1]", "y[k] = (1.1 + u[k]) y[k-1] + y[k-1]^3"):

@@ -43,13 +43,14 @@ class _PeriodMap:
         """The size of each of the state's values; zero for a past that no longer matters."""
         x, past = self.state
         swing, level = lap.swing[: x.shape[-1]], np.abs(np.atleast_2d(x)).max(0)
-        scale, still = np.maximum(swing, 1e-3 * level), swing + level == 0
-        tiny = max(1e-5 * (swing + level).max(initial=0), 1e-30)
-        if still.any():
-            # States that stay at zero have no size, but their ratios show once they are moved.
-            moved = self.laps.run(State(x + self.probe * tiny * still, past)).swing[: len(still)]
-            ratios = moved[still] + self.probe * tiny
-            scale[still] = tiny * ratios / ratios.max()
+        scale = np.maximum(swing, 1e-3 * level)
+        tiny = max(1e-5 * scale.max(initial=0), 1e-30)
+        if (still := scale < 1e-4 * tiny).any():
+            # A state that stays at zero, or at round-off, shows its size only once it is moved.
+            scale[scale == 0] = tiny
+            kick = self.probe * scale * np.linspace(0.5, 1, len(scale))
+            moved = self.laps.run(State(x + kick, past)).swing[: len(scale)]
+            scale[still] = np.maximum(scale, np.abs(moved - swing) / self.probe)[still]
         scale = np.broadcast_to(scale, x.shape).ravel()
         if past is None:
             return scale

@@ -38,9 +38,12 @@ class History(NamedTuple):
     def extended(self, begin: Array, end: Array, signals: Callable[[Array], Array]) -> "History":
         """With one more step, in which the signals are this function of time."""
         length = jnp.maximum(end - begin, jnp.finfo(self.begins.dtype).tiny ** (1 / 3))
-        new = begin, length, _TO_COEFFICIENTS @ jax.vmap(signals)(begin + length * (_NODES + 1) / 2)
-        kept = (jnp.concatenate([old[1:], x[None]]) for old, x in zip(self, new, strict=False))
-        return History(*kept, self.origin)  # type: ignore[call-arg]
+        values = jax.vmap(signals)(begin + length * (_NODES + 1) / 2)
+        return self._replace(
+            begins=jnp.append(self.begins[1:], begin),
+            lengths=jnp.append(self.lengths[1:], length),
+            coefficients=jnp.append(self.coefficients[1:], (_TO_COEFFICIENTS @ values)[None], 0),
+        )
 
     def widened(self, steps: int) -> "History":
         """The same with room for more steps."""

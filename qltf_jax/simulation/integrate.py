@@ -124,6 +124,7 @@ class _Delayed(_Prompt):
 def _stepping(method: Method, equation: _Prompt, span: Array, t: Array) -> tuple[Any, Any]:
     """The solver, and its control of the step."""
     import diffrax
+    from optimistix import max_norm
 
     from qltf_jax.simulation.solvers import RK4, EvenSteps, Stiff, SwingController
 
@@ -134,7 +135,9 @@ def _stepping(method: Method, equation: _Prompt, span: Array, t: Array) -> tuple
     most = jnp.where(method.max_steps > 0, method.max_steps, 1e6 + 100 * (cycles + len(t)))
     stiff = method.solver == "stiff"
     stops = t if stiff else None  # the stiff solver interpolates far worse than it steps
-    control = SwingController(method.rtol, method.atol, longest, most, stops, equation.jumps)
+    control = SwingController(
+        method.rtol, method.atol, max_norm, longest, most, stops, equation.jumps
+    )
     stages: Any = "lax" if method.forward else None
     solver = partial(Stiff, method.rtol) if stiff else diffrax.Dopri8
     return solver(scan_kind=stages), control

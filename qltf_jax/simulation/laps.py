@@ -61,6 +61,7 @@ class Laps:
         Of one lap, in seconds.
     """
 
+    system: System
     points: int
     duration: float
     method: Method
@@ -73,7 +74,7 @@ class Laps:
 
     def memory(self, state: State) -> float:
         """How long, in seconds, a change of the state may take to come round."""
-        return 0.0
+        return state.x.shape[-1] * (self.system.dt or 0.0)
 
     def _checked(self, motion: Motion, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         check_motion(motion, t + self.done * self.duration, self.method)
@@ -135,9 +136,6 @@ class Discrete(Laps):
         k = np.arange(-longest_lag(system), self.points + 1 + longest_lead(system))
         self.u = samples[:, k % self.points]
 
-    def memory(self, state: State) -> float:
-        return state.x.shape[-1] * self.dt
-
     def run(self, state: State) -> Lap:
         motion = concrete(iterate(self.system, self.u, state.x)).until(self.points + 1)
         y, x = self._checked(motion, np.arange(self.points + 1) * self.dt)
@@ -161,8 +159,6 @@ class Sliding(Laps):
         # Each block is timed from its own start.
         t = np.arange(-longest_lag(system), _BLOCK + 1 + longest_lead(system)) * system.dt
         self.lines = tones.amplitude[:, None] * np.exp(2j * np.pi * t[:, None] / period * self.bins)
-
-    memory = Discrete.memory  # type: ignore[assignment]
 
     def run(self, state: State) -> Lap:
         x, points = state.x, self.points

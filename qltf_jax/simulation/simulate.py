@@ -129,9 +129,9 @@ def follow(
 
 def check_motion(motion: Motion, t: Any, method: Method) -> None:
     """Raise if the motion at the times `t` could not be followed, where that can be seen."""
-    if (seen := concrete((motion._replace(x=np.zeros(0), past=None), t))) is None:
+    if (seen := concrete((motion.y, motion.reached, motion.exhausted, motion.forgot, t))) is None:
         return
-    (y, _, reached, exhausted, _, forgot), t = seen
+    y, reached, exhausted, forgot, t = seen
     lost = ~np.isfinite(y).reshape(-1, len(t)).all(0)
     if not lost.any():
         return

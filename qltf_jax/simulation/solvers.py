@@ -21,10 +21,6 @@ def _round_off(x: Array) -> Array:
     return jnp.finfo(x.dtype).eps * jnp.abs(x).max() + jnp.finfo(x.dtype).tiny ** (1 / 3)
 
 
-def _largest(x: Array) -> Array:
-    return jnp.abs(x).max()
-
-
 class SwingController(diffrax.AbstractAdaptiveStepSizeController):
     """Keeps each state's error per step below `rtol` of its largest swing so far, plus `atol`.
 
@@ -34,11 +30,11 @@ class SwingController(diffrax.AbstractAdaptiveStepSizeController):
 
     rtol: Any
     atol: Any
+    norm: Callable[[Array], Array]
     longest_step: Array
     most_steps: Array
     stops: Array | None
     jumps: Jumps | None
-    norm: Callable[[Array], Array] = _largest
 
     def wrap(self, direction: Any) -> "SwingController":
         return self
@@ -113,13 +109,13 @@ class Unchecked(diffrax.AbstractAdjoint):
     inner: diffrax.AbstractAdjoint
     saveat: diffrax.SaveAt
 
-    def loop(self, **arguments: Any) -> Any:  # type: ignore[override]
+    def loop(self, **arguments: Any) -> Any:
         return self.inner.loop(**arguments | {"saveat": self.saveat})
 
 
 def _unless_negligible(correction: Array) -> Array:
     """A correction that is round-off never seems to shrink, so it counts as none."""
-    size = _largest(correction)
+    size = jnp.abs(correction).max()
     return jnp.where(size < _NEGLIGIBLE, 0, size)
 
 
@@ -150,7 +146,7 @@ class Remembering(diffrax.AbstractAdaptiveSolver):
     report: Callable[..., Array]
 
     @property
-    def term_structure(self) -> Any:  # type: ignore[override]
+    def term_structure(self) -> Any:
         return self.solver.term_structure
 
     @property

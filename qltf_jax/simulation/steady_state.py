@@ -175,8 +175,8 @@ def steady_state(
     if isinstance(laps, Sliding):
         omega, lines = _folded(omega, lines, 2 * np.pi / laps.dt)
     state = SteadyState(
-        omega,
-        lines,
+        omega=omega,
+        amplitude=lines,
         settled=repeats == 1 and not outcome.stuck,
         period=float(period),
         duration=float(laps.done * laps.duration),

@@ -197,19 +197,19 @@ class Equation(ScalarSystem):
         return Coupled(self._parsed, self._params, self.dt, self._guesses(), self._output_shape)
 
     def _equilibrium(self) -> Root:
-        return (super() if self._is_single else self._coupled())._equilibrium()
+        return super()._equilibrium() if self._is_single else self._coupled()._equilibrium()
 
     def _expand(self) -> tuple[Expansion, OperatingPoint]:
-        return (super() if self._is_single else self._coupled())._expand()
+        return super()._expand() if self._is_single else self._coupled()._expand()
 
     def _product_count(self) -> int:
-        return (super() if self._is_single else self._coupled())._product_count()
+        return super()._product_count() if self._is_single else self._coupled()._product_count()
 
     def _equations(self) -> Equations:
-        return (super() if self._is_single else self._coupled())._equations()
+        return super()._equations() if self._is_single else self._coupled()._equations()
 
     def _dynamics(self) -> Dynamics:
-        return (super() if self._is_single else self._coupled())._dynamics()
+        return super()._dynamics() if self._is_single else self._coupled()._dynamics()
 
     def _with_unknowns(self) -> System:
         if self._is_single:

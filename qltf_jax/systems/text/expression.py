@@ -141,10 +141,14 @@ def terms_of(program: Program) -> list[Term]:
     return [step.value for step in program if step.op == "term"]
 
 
+def _no_terms(term: Term) -> ArrayLike:
+    raise KeyError(term)
+
+
 def evaluate(
     program: Program,
     params: Mapping[str, ArrayLike],
-    value_of: Callable[[Term], ArrayLike] = {}.__getitem__,
+    value_of: Callable[[Term], ArrayLike] = _no_terms,
 ) -> Array:
     """The program's result, from one number for each of its parameters and terms."""
     results: list[Any] = []

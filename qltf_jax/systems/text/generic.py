@@ -28,24 +28,25 @@ def _inverse(value: int) -> int:
 
 def _linearised(step: Step, args: list[int], point: int) -> tuple[int, list[int]]:
     """The step's value, and its slope in each argument."""
-    match step.op, *args:
-        case ("number",):
+    a, b, *_ = *args, 0, 0
+    match step.op:
+        case "number":
             exact = Fraction(f"{step.value:.15g}")
             return exact.numerator * _inverse(exact.denominator), []
-        case ("term",):
+        case "term":
             return _drawn(step.value, point), []
-        case "negate", a:
+        case "negate":
             return -a, [-1]
-        case "+", a, b:
+        case "+":
             return a + b, [1, 1]
-        case "-", a, b:
+        case "-":
             return a - b, [1, -1]
-        case "*", a, b:
+        case "*":
             return a * b, [b, a]
-        case "/", a, b:
+        case "/":
             return a * _inverse(b), [_inverse(b), -a * _inverse(b) ** 2]
-        case "integer_pow", a:
-            lower = pow(a, (step.value - 1) % (PRIME - 1), PRIME) if step.value != 1 else 1
+        case "integer_pow":
+            lower = pow(a, (step.value - 1) % (PRIME - 1), PRIME)
             return a * lower, [step.value * lower]
     return _drawn(step.op, step.value, args), [_drawn(step.op, args, i) for i in range(len(args))]
 
@@ -129,7 +130,7 @@ def check_determined(
     free, twice = null_space(matrix).involved, null_space(matrix.T).involved
     causes, text, at = [], texts[twice[-1] if twice else 0], 0
     if twice:
-        bound = [name for name, used in zip(unknowns, matrix[twice].any(0), strict=True) if used]
+        bound = [unknowns[j] for j in np.flatnonzero(matrix[twice].any(0))]
         causes.append(
             f"overdetermined: {count}, and equations {', '.join(str(i + 1) for i in twice)} are "
             f"more than {quoted(bound)} can meet, or repeat each other. Remove one"

@@ -15,8 +15,9 @@ def _texts(key: str, value: Any) -> str | list[str]:
 
 def _levels(key: str, value: Any) -> Any:
     """One number, a list with one for each signal, or a table by the signals' names."""
-    readers = {list: listed(number), dict: named(number)}
-    return readers.get(type(value), number)(key, value)
+    if isinstance(value, dict):
+        return named(number)(key, value)
+    return (listed(number) if isinstance(value, list) else number)(key, value)
 
 
 NORMALISED = ("omega_n", "natural_hz", "zeta", "eps2", "eps3", "gain")

@@ -10,7 +10,7 @@ import numpy as np
 from qltf_jax.simulation.laps import Lap, Laps, State
 
 _MOST_DIRECTIONS = 40
-_EXHAUSTED = 1e-3  # a direction adds nothing if this little of its image is new
+_DIED_OUT = 1e-4  # of a change in all states at once
 _BENT = 1e-3  # how far from linear the response to a push may be
 _LARGEST_PUSH = 1e60  # relative to a probe, which is tiny where the solution is zero
 
@@ -45,12 +45,11 @@ class _PeriodMap:
         swing, level = lap.swing[: x.shape[-1]], np.abs(np.atleast_2d(x)).max(0)
         scale = np.maximum(swing, 1e-3 * level)
         tiny = max(1e-5 * scale.max(initial=0), 1e-30)
-        if (still := scale < 1e-4 * tiny).any():
-            # A state that stays at zero, or at round-off, shows its size only once it is moved.
-            scale[scale == 0] = tiny
-            kick = self.probe * scale * np.linspace(0.5, 1, len(scale))
-            moved = self.laps.run(State(x + kick, past)).swing[: len(scale)]
-            scale[still] = np.maximum(scale, np.abs(moved - swing) / self.probe)[still]
+        scale[scale == 0] = tiny
+        # A state that stays at zero, or at round-off, shows its size only once the others move.
+        kick = self.probe * scale * np.linspace(0.5, 1, len(scale))
+        moved = self.laps.run(State(x + kick, past)).swing[: len(scale)]
+        scale = np.maximum(scale, np.abs(moved - swing) / self.probe)
         scale = np.broadcast_to(scale, x.shape).ravel()
         if past is None:
             return scale
@@ -85,9 +84,9 @@ class _PeriodMap:
                 image = image - share @ known
             matrix[n, n - 1] = new = np.linalg.norm(image)
             remains = np.linalg.matrix_power(matrix[: n + 1, : n + 1], n)[:, 0]
-            if np.linalg.norm(remains) < _EXHAUSTED / 10:  # of the start, after n rounds
+            if np.linalg.norm(remains) < _DIED_OUT:  # of the start, after n rounds
                 return 0.0, start
-            if new < _EXHAUSTED:
+            if new < self.probe:  # the differences are no more accurate than this
                 break
             basis.append(image / new)
         multipliers, modes = np.linalg.eig(matrix[:n, :n])

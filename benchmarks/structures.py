@@ -14,7 +14,7 @@ def spring(x, v, p):
     return p["k2"] * x**2 + p["k3"] * x**3
 
 
-def cantilever(elements):
+def cantilever(elements, clamped=True):
     """M, C, K and the tip's deflection of a steel beam of cubic elements, 1 m long."""
     h = 1 / elements
     lengths = np.outer([1, h, 1, h], [1, h, 1, h])
@@ -24,8 +24,8 @@ def cantilever(elements):
     for i in range(0, 2 * elements, 2):
         K[i : i + 4, i : i + 4] += 175 / h**3 * lengths * stiffness
         M[i : i + 4, i : i + 4] += 0.785 * h / 420 * lengths * mass
-    K, M = K[2:, 2:], M[2:, 2:]
-    return M, 2 * M + 1e-5 * K, K, np.eye(2 * elements)[-2]
+    K, M = (x[2 * clamped :, 2 * clamped :] for x in (K, M))
+    return M, 2 * M + 1e-5 * K, K, np.eye(len(K))[-2]
 
 
 def membrane(*sides):

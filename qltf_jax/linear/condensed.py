@@ -7,6 +7,7 @@ which is added; and |L| |Z| |X| bounds what rounding leaves in that residual.
 
 import threading
 from collections import OrderedDict
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -17,7 +18,9 @@ from scipy import sparse
 
 from qltf_jax.core.rounding import Rounded, float_info, power
 from qltf_jax.linear.factorising import Pencil, narrow_order
+from qltf_jax.linear.network import near_zero
 from qltf_jax.linear.responses import digest
+from qltf_jax.linear.rigid import at_zero
 
 _EPS = float(np.finfo(float).eps)
 _KEY_BITS = 42  # frequencies that agree this far share a factorisation, and differ by the slope
@@ -43,7 +46,6 @@ class Condensed:
         self.matrices, self.left, self.right, self.key = matrices, left, right, key
         self.factorised, self._lock = 0, threading.Lock()
         self._known: dict[float, np.ndarray] = {}
-        self._steady: np.ndarray | None = None
 
         # Units, as powers of two, in which the first of the diagonals that is not zero is near 1.
         diagonals = [np.abs(m.diagonal()) for m in matrices]
@@ -63,7 +65,8 @@ class Condensed:
         signs = np.sign(ports[np.arange(len(ports)), np.abs(ports).argmax(1)])
         ports = ports * signs[:, None] + 0.0
         names = [x.tobytes() for x in ports]
-        self._signs = np.outer(signs[: len(left)], signs[len(left) :])
+        self._column_signs = signs[len(left) :]
+        self._signs = np.outer(signs[: len(left)], self._column_signs)
         distinct = list(dict.fromkeys(names[len(left) :] + names[: len(left)]))
         self._ports = np.array([ports[names.index(name)] for name in distinct])
         self._rows, self._columns = np.split([distinct.index(x) for x in names], [len(left)])
@@ -80,7 +83,7 @@ class Condensed:
         """Shape (rows, columns, lines), at (lines,) frequencies of either sign; NaN on a pole."""
         value, error, slope = (jnp.moveaxis(x, 0, -1) for x in _response(self, omega))
         # The frequency is a rounded number too.
-        variance = power(error * (_EPS / float(float_info().eps))) + 4 * power(omega * slope)
+        variance = power(error.real * (_EPS / float(float_info().eps))) + 4 * power(omega * slope)
         return Rounded(value, variance + power(value))
 
     def look_up(self, omega: np.ndarray) -> np.ndarray:
@@ -92,6 +95,8 @@ class Condensed:
         with self._lock:
             if len(self._known) * (48 * self._signs.size + 200) > _MOST_KEPT:
                 self._known.clear()
+            if not keys[0]:
+                self._known[0.0] = self._at_zero[1]
             new = np.array([key for key in keys.tolist() if key not in self._known])
             together = max(_WORKSPACE // self._ports.size, 1)
             for start in range(0, len(new), together):
@@ -107,13 +112,33 @@ class Condensed:
         value[mirrored], slope[mirrored] = value[mirrored].conj(), -slope[mirrored].conj()
         return found.reshape(*omega.shape, *found.shape[1:])
 
+    @cached_property
+    def _at_zero(self) -> tuple[np.ndarray, np.ndarray]:
+        """The static solutions, shape (n, ports), and the response with its error and slope.
+
+        A free structure has its limit there. Where that is infinite, so is the error.
+        """
+        (x,), _, (condition,) = self._solve(np.zeros(1))
+        if _EPS * condition < _SINGULAR:
+            return x.real.T, self._condense(np.zeros(1))[0]
+        if (limit := at_zero(*self._scaled, self._ports)) is None:
+            return 0 * self._ports.T, np.full((3, *self._signs.shape), np.nan, complex)
+        size, unbounded = np.abs(limit.elastic), limit.rigid != 0
+        value = self._ports @ limit.elastic + limit.rigid / near_zero() ** limit.exponent
+        error = np.where(unbounded, np.inf, 4 * size.T @ (self._sizes[0] @ size))
+        return limit.elastic, self._of_ports(
+            np.array([value, error, np.zeros(error.shape)], complex)
+        )
+
     def steady(self) -> np.ndarray:
-        """K^-1 times the right ports, shape (n, columns); zeros if K is singular."""
-        if self._steady is None:
-            (solve,), loads = self._pencil.factorise(np.zeros(1)), (self._change @ self.right.T).T
-            found = 0 * loads if solve is None else solve(loads + 0j, 0).real
-            self._steady = self._change.T @ found.T
-        return self._steady
+        """The static deflection under each right port, shape (n, columns)."""
+        return self._change.T @ self._at_zero[0][:, self._columns] * self._column_signs
+
+    def _of_ports(self, found: np.ndarray) -> np.ndarray:
+        """(..., 3, rows, columns) from the same between the distinct ports."""
+        found = found[..., self._rows[:, None], self._columns]
+        found[..., ::2, :, :] *= self._signs
+        return found
 
     def _solve(self, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """X and L, each of shape (frequencies, ports, n), and the condition numbers."""
@@ -160,8 +185,7 @@ class Condensed:
         error = share * stiff + w * damped + w**2 * heavy
         error += times(np.abs(self._ports), size).swapaxes(0, 1)
         found = np.stack([value, error, 2 * w * inertia - 1j * damping], 1)
-        found = found[:, :, self._rows[:, None], self._columns]
-        found[:, ::2] *= self._signs
+        found = self._of_ports(found)
         found[~(_EPS * condition < _SINGULAR)] = np.nan
         return found
 

@@ -15,6 +15,7 @@ from qltf_jax.core.tree import is_traced
 from qltf_jax.core.types import Numbers, Params
 from qltf_jax.linear.base import Stability, term_response
 from qltf_jax.linear.condensed import Condensed, condense
+from qltf_jax.linear.network import near_zero
 from qltf_jax.linear.passivity import structure_stability
 from qltf_jax.systems.base import BIAS
 from qltf_jax.systems.dynamics import Dynamics
@@ -38,7 +39,7 @@ class Structure(Loop):
     Parameters
     ----------
     M, C, K : (n, n) arrays or SciPy sparse matrices
-        Real. M may be singular, and K too, as long as nothing forces the line at zero frequency.
+        Real. M may be singular, and K too, as long as no net force acts at zero frequency.
     load : (n,) or (n, inputs) array
         The forces that each input applies.
     taps : (n,) or (taps, n) array
@@ -67,7 +68,7 @@ class Structure(Loop):
 
     _no_equilibrium = (
         "no equilibrium was found: no constant deflection balances the bias and the taps' forces. "
-        "If K is singular, both must be zero at rest"
+        "A free structure takes no net force at rest"
     )
     _condensed: Condensed
     _force: Callable[[Array, Array, Any], Any]
@@ -120,7 +121,8 @@ class Structure(Loop):
     def _block(self, omega: Array) -> Rounded:
         moved = self._condensed.response(omega)
         tapped = Rounded(*(x[self._outputs :] for x in moved))
-        rates = times(tapped, term_response(1, omega, None))
+        unbounded = jnp.isinf(tapped.variance)  # then zero has a stand-in, here as in the gain
+        rates = times(tapped, jnp.where(unbounded, near_zero(), term_response(1, omega, None)))
         return Rounded(*map(jnp.concatenate, zip(moved, rates, strict=True)))
 
     def _stability(self, equations: np.ndarray) -> Stability:

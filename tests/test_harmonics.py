@@ -219,24 +219,24 @@ def test_standard_errors_of_a_sweep():
 
 
 def test_duffing_sweep_against_harmonic_balance():
-    first, scale, level, dt = 4.0, 400.0, 0.3, 0.03
+    first, scale, level, dt = 4.0, 300.0, 0.6, 0.03
     t = dt * np.arange(int(scale * np.log(4) / dt))
 
     def drive(t):
         return level * np.sin(first * scale * np.expm1(t / scale))
 
     def motion(x, t):
-        return x[1], drive(t) - 2 * x[1] - 100 * x[0] - 1e3 * x[0] ** 2 - 5e4 * x[0] ** 3
+        return x[1], drive(t) - 5 * x[1] - 100 * x[0] - 1e3 * x[0] ** 2 - 5e4 * x[0] ** 3
 
     y = odeint(motion, [0, 0], t, rtol=1e-7, atol=1e-10)[:, 0]
     h = qj.harmonics(drive(t), y, dt, 3, points=9)
-    model = qj.Equation("y'' + 2y' + 100y + 1e3y^2 + 5e4y^3 = u")
+    model = qj.Equation("y'' + 5y' + 100y + 1e3y^2 + 5e4y^3 = u")
     assert h.thd.max() > 0.04
     for point, omega in enumerate(h.omega):
         balance = qj.harmonic_balance(model, qj.Multitone([omega], [level]))
         exact = np.asarray(balance.at(omega * np.arange(1, 4)))
         # What is left comes from the sweep's speed, and is largest for harmonic 3 at resonance.
-        np.testing.assert_allclose(stacked(h.amplitude)[:, point], exact, rtol=0.015)
+        np.testing.assert_allclose(stacked(h.amplitude)[:, point], exact, rtol=0.01)
 
 
 @pytest.mark.parametrize("clean", [np.cos(0.1 * np.arange(2000)), chirp(20, 1200, 4)])

@@ -37,25 +37,28 @@ def read_mat(path: Path, options: Options) -> Contents:
             variables = _decoded(path)
         except Exception as error:
             variables["objects"] = Unread(f"its MATLAB objects are not decoded: {error}")
-    return contents_of(_plain(variables), options)
+    return contents_of(_unwrapped(variables), options)
 
 
 def read_mat73(path: Path, options: Options) -> Contents:
     """What mat-io cannot decode is read as plain HDF5, so that one odd field costs only itself."""
     with hdf5.opened(path) as (file, whole):
-        variables: dict[str, object] = {}
         names = [name for name in file if not name.startswith("#")]
-        for some in [names, *([name] for name in names)] if whole else []:
-            if some and some[0] not in variables:
-                try:
-                    variables |= {name: _plain(v) for name, v in _decoded(path, some).items()}
-                except ImportError:
-                    raise
-                except Exception:
-                    continue
+        decoded = _decodable(path, names) if whole else {}
         with parsing(hdf5.KIND):
-            variables = {n: variables[n] if n in variables else hdf5.tree(file[n]) for n in names}
+            variables = {n: decoded[n] if n in decoded else hdf5.tree(file[n]) for n in names}
     return contents_of(variables, options, index_last=True)
+
+
+def _decodable(path: Path, names: list[str]) -> dict[str, object]:
+    """Those of the variables that mat-io decodes: all at once, or else one by one."""
+    try:
+        return {name: _unwrapped(value) for name, value in _decoded(path, names).items()}
+    except ImportError:
+        raise
+    except Exception:
+        singly = (_decodable(path, [name]) for name in names if len(names) > 1)
+        return {name: value for found in singly for name, value in found.items()}
 
 
 def _unpacked_size(path: Path) -> int:
@@ -89,19 +92,21 @@ def _own_name(name: str, value: Any) -> str:
     return value["s0"].item().decode() if name == "None" and "s0" in fields else name
 
 
-def _plain(value: Any, above: tuple[int, ...] = ()) -> object:
+def _unwrapped(value: Any, above: tuple[int, ...] = ()) -> object:
     """A library's value as dicts, lists and arrays, without MATLAB's axes of length 1."""
     if id(value) in above:  # an object that refers to itself
         return None
     above, kind = (*above, id(value)), type(value).__name__
     if isinstance(value, Mapping):
-        return {key: _plain(item, above) for key, item in value.items()}
+        return {key: _unwrapped(item, above) for key, item in value.items()}
     if kind == "DataFrame":
         return _table(value)
     if kind == "MatlabOpaque":
         return _object(value, above)
     if hasattr(value, "nnz"):
         return Unread("it is a sparse matrix; save it as a full one", value.nnz)
+    if type(value) is str:  # text is an array; this is a library's word on a variable that it skips
+        return Unread(value)
     if not isinstance(value, np.ndarray) or kind == "MatlabFunction":
         return value if isinstance(value, Unread) else None
     if value.dtype.kind in "UT":
@@ -109,9 +114,9 @@ def _plain(value: Any, above: tuple[int, ...] = ()) -> object:
     if value.dtype == np.uint32 and value.size and value.flat[0] == _OBJECT_MARK:
         return Unread("it is a MATLAB object that cannot be decoded; save plain arrays")
     if fields := value.dtype.names:
-        items = [_plain({field: item[field] for field in fields}, above) for item in value.flat]
+        items = [_unwrapped({field: item[field] for field in fields}, above) for item in value.flat]
     elif value.dtype == object:
-        items = [_plain(item, above) for item in value.flat]
+        items = [_unwrapped(item, above) for item in value.flat]
     else:
         return value.squeeze()
     if len(items) > 1 and all(isinstance(item, np.ndarray) and not item.ndim for item in items):
@@ -122,7 +127,7 @@ def _plain(value: Any, above: tuple[int, ...] = ()) -> object:
 def _object(value: Any, above: tuple[int, ...]) -> object:
     """An object's properties, such as the ``Data`` and ``Time`` of a timeseries."""
     if isinstance(properties := getattr(value, "properties", None), Mapping):
-        fields = {name.rstrip("_"): _plain(item, above) for name, item in properties.items()}
+        fields = {name.rstrip("_"): _unwrapped(item, above) for name, item in properties.items()}
         time = fields.get("TimeInfo")
         if isinstance(time, dict) and isinstance(unit := time.get("Units"), str):
             for owner, name in ((fields, "Time"), (time, "Time"), (time, "Increment")):
@@ -146,5 +151,5 @@ def _table(frame: Any) -> dict[str, object]:
     for name in frame:
         column = frame[name].to_numpy()
         nested = column.dtype == object and any(isinstance(cell, np.ndarray) for cell in column[:1])
-        columns[name] = _plain(column) if nested else Labelled(column, units.get(name, ""))
+        columns[name] = _unwrapped(column) if nested else Labelled(column, units.get(name, ""))
     return columns

@@ -142,7 +142,7 @@ def tone_frequency(u: np.ndarray) -> float | None:
 def read_tone(signals: Sequence[np.ndarray], count: int) -> Readings:
     """The harmonics of `signals`, of which the first is the drive."""
     parts = []
-    doubts: dict[str, str] = {}
+    messages: dict[str, str] = {}
     for part in _blocks(signals[0]):
         x = np.array([signal[part] for signal in signals], float)
         if not np.ptp(x[0]):
@@ -163,8 +163,8 @@ def read_tone(signals: Sequence[np.ndarray], count: int) -> Readings:
             block.noise(residual, seen),
         )
         parts.append(Readings(np.array([frequency]), amplitude, noise, 0 * noise).against_drive())
-        doubts |= _unsteadiness(block, residual, first=not part.start)
-    for message in doubts.values():
+        messages |= _unsteadiness(block, residual, first=not part.start)
+    for message in messages.values():
         warn(message)
     frequency, amplitude, noise, overlap = (
         np.mean(values, 0) for values in zip(*parts, strict=True)
@@ -183,7 +183,7 @@ def read_tone(signals: Sequence[np.ndarray], count: int) -> Readings:
 
 def _unsteadiness(block: _Block, residual: np.ndarray, first: bool) -> dict[str, str]:
     """Warnings, by their kind, of a drive that is not one steady tone and of a transient."""
-    doubts, tone = {}, np.abs(block.amplitude[:, 0]) ** 2 / 2
+    messages, tone = {}, np.abs(block.amplitude[:, 0]) ** 2 / 2
     power = (
         2
         * np.abs(np.fft.rfft(block.weight * residual[0])) ** 2
@@ -193,11 +193,13 @@ def _unsteadiness(block: _Block, residual: np.ndarray, first: bool) -> dict[str,
     beside = (multiple > 0.5) & (np.abs(multiple - np.maximum(np.round(multiple), 2)) > 0.1)
     lines = power[beside & (power > 20 * np.median(power))].sum() / tone[0]
     if lines > 2e-3:
-        doubts["drive"] = (
+        messages["drive"] = (
             f"u is not one steady tone: other lines, or changes of its level or frequency, amount "
             f"to {np.sqrt(lines):.0%} of it; cut the record to where it is steady"
         )
     quarters = [np.mean(part**2, 1) for part in np.array_split(residual[1:], 4, axis=1)]
     if first and ((quarters[0] > 10 * quarters[2]) & (quarters[0] > 1e-5 * tone[1:])).any():
-        doubts["transient"] = "y has not settled at the start of the record; cut off its transient"
-    return doubts
+        messages["transient"] = (
+            "y has not settled at the start of the record; cut off its transient"
+        )
+    return messages

@@ -4,6 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from measured import PAPER, f16, noisy, paper_input, respond, tones
+from scipy import signal
 
 import qltf_jax as qj
 
@@ -83,6 +84,20 @@ def test_calibrated_with_many_lines_coloured_noise_and_hum():
         return WIDE, y[:, None] + np.fft.irfft(noise)
 
     assert_calibrated(p_values(100, records, records, WIDE_DT))
+
+
+@pytest.mark.parametrize("kind", ["lines", "running"])
+def test_two_periods_and_sharply_peaked_noise_give_at_most_2_percent_false_alarms(kind):
+    def records(rng):
+        white = rng.standard_normal((3, 8 * 64))
+        if kind == "running":  # a resonance, whose noise leaks from the ends of each period
+            noise = 0.15 * signal.lfilter([1], [1, -1.9 * np.cos(0.5), 0.95**2], white)
+        else:
+            peak = 1 + 30 / (1 + (np.arange(33) - 7) ** 2)
+            noise = np.fft.irfft(np.fft.rfft(white.reshape(3, 8, 64)) * peak)
+        return U, HEALTHY[:, None] + 1e-3 * HEALTHY.std() * noise.reshape(3, 8, 64)[:, -2:]
+
+    assert np.mean(p_values(200, records, records) < 0.01) <= 0.02
 
 
 def test_orders_left_out_cancel_at_the_baselines_levels():

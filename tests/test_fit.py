@@ -57,12 +57,12 @@ def test_all_parameters_from_rough_starts(y):
         assert off(qj.fit(start, U, y, DT)) < 1e-5, start
 
 
-@pytest.mark.parametrize("colour", [0, 0.9])
-def test_95_percent_intervals_cover_the_truth(y, colour):
+@pytest.mark.parametrize(("colour", "power"), [(0, 0), (0.9, 0), (0, 1)])
+def test_95_percent_intervals_cover_the_truth(y, colour, power):
     rng, covered = np.random.default_rng(1), []
     for _ in range(200):
         noise = signal.lfilter([1 - colour], [1, -colour], rng.standard_normal(2 * COUNT))[COUNT:]
-        fit = qj.fit(PAPER, U, y + 1e-3 * y.std() * noise, DT, wrt=EPS)
+        fit = qj.fit(PAPER, U, y + 1e-3 * y.std() * (y / y.std()) ** power * noise, DT, wrt=EPS)
         covered.append([abs(fit.params[n] - PAPER.params[n]) <= 1.96 * fit.stderr[n] for n in EPS])
     share = np.mean(covered, 0)
     assert ((share >= 0.90) & (share <= 0.99)).all(), share
@@ -80,6 +80,13 @@ def test_periods_experiments_and_an_offset(y):
     assert fit.residuals.shape == (2, COUNT)
     assert "output offset 0.02" in repr(fit)
     assert len(fit.plot().axes) == 2
+
+
+def test_a_continuous_record_with_its_period(y):
+    dt = 2 * np.pi / 2.5 / 256.4
+    t, steady = dt * np.arange(700), qj.steady_state(PAPER, TONES)
+    start = PAPER.with_params(eps2=1)
+    assert off(qj.fit(start, TONES.waveform(t), steady.waveform(t), dt, EPS, period="auto")) < 1e-5
 
 
 def test_bounds(y):
@@ -118,7 +125,9 @@ def test_warnings_about_the_series_and_the_search(y):
     with pytest.warns(qj.QLTFWarning, match="series has not converged.*Raise the order"):
         qj.fit(PAPER, U, y, DT, wrt=EPS, order=3)
     with pytest.warns(qj.QLTFWarning) as caught:
-        fit = qj.fit(PAPER.with_params(eps2=1e4, eps3=0), U, y, DT, wrt=EPS, max_steps=1)
+        fit = qj.fit(
+            PAPER.with_params(eps2=1e4, eps3=0), U, y, DT, wrt=EPS, max_steps=1, method="series"
+        )
     assert not fit.converged
     assert "did not converge in 1 steps" in str(caught[-1].message)
     assert "NOT converged" in repr(fit)
@@ -128,13 +137,15 @@ def test_warnings_about_the_series_and_the_search(y):
 def test_data_near_or_beyond_the_radius_never_pass_in_silence(factor):
     y = qj.steady_state(PAPER, qj.Multitone(TONES.omega, factor * TONES.amplitude)).waveform(T)
     with pytest.warns(qj.QLTFWarning, match="series has not converged"):
-        qj.fit(PAPER, factor * U, y, DT, wrt=EPS)
+        qj.fit(PAPER, factor * U, y, DT, wrt=EPS, method="series")
 
 
 def test_a_kink_that_the_response_reaches():
     u, clipped = np.sin(2 * np.pi * np.arange(16) / 16), "y[k] = a*min(u[k], 0.9)"
+    system = qj.Equation(clipped, {"a": 2}, dt=1)
     with pytest.warns(qj.QLTFWarning, match="reaches a kink"):
-        qj.fit(qj.Equation(clipped, {"a": 2}, dt=1), u, np.minimum(u, 0.9), 1)
+        qj.fit(system, u, np.minimum(u, 0.9), 1, method="series")
+    assert qj.fit(system, u, np.minimum(u, 0.9), 1).params == pytest.approx({"a": 1})
 
 
 def test_a_parameter_that_cannot_be_identified(y):
@@ -243,6 +254,15 @@ def test_estimated_qltfs_with_their_errors():
 def test_refusals(y, options, message):
     with pytest.raises(ValueError, match=message):
         qj.fit(**{"system": PAPER, "u": U, "y": y, "dt": DT, "wrt": EPS} | options)
+
+
+def test_signs_that_make_no_difference_are_those_of_the_start(data):
+    from benchmarks import silverbox
+
+    u, y = (silverbox.training_periods(x)[:2] for x in silverbox.load(data))
+    fit = qj.fit(qj.Duffing(1, 1, 1, 1), u, y, silverbox.DT)
+    assert fit.params["omega_n"] == pytest.approx(429, abs=3)
+    assert fit.params["zeta"] == pytest.approx(0.049, abs=0.003)
 
 
 def test_the_silverbox_example(data, tmp_path, monkeypatch):

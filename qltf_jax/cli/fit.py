@@ -38,7 +38,7 @@ def run(args: Any) -> Report:
     ]
     columns = map(np.array, zip(*rows, strict=True))
     table = dict(zip(("parameter", "value", "stderr"), columns, strict=True))
-    facts = ("converged", "rms", "offset", "covariance", "warnings")
+    facts = ("converged", "rms", "offset", "covariance", "warnings", "method")
     return Report(
         table,
         lambda: repr(result).partition("\nwarning: ")[0],  # those went to stderr

@@ -20,6 +20,7 @@ from qltf_jax.spectra.orders import ByOrder
 
 _CANCELLED = 1e-10  # of the largest U_n; the FFT leaves six digits of such a line
 _DOMINATED = 0.7  # of a line: a bias from which nothing is left to report
+_FAINT, _STRONG = 1e-3, 0.1  # of the largest U_n; a source's harmonics make faint lines
 BEYOND = 1.05  # times the largest measured level is an extrapolation
 
 
@@ -52,7 +53,7 @@ class EstimatedLines(Lines):
 
 
 def _quotients(parts: Separation) -> dict[str, np.ndarray]:
-    """One channel's arrays for `EstimatedLines`, each of shape (order, all bins)."""
+    """One channel's `EstimatedLines`, and |G|^2 where it counts; each (order, all bins)."""
     (U, noise), bias = parts.powers, bias_by_order(parts)
     separated = np.isfinite(parts.conditions)
     Y = np.where(separated, parts.members @ parts.values, np.nan)
@@ -63,12 +64,15 @@ def _quotients(parts: Separation) -> dict[str, np.ndarray]:
     variance = parts.variances + above_first * np.abs(Y / divisor) ** 2 * noise
     least = 1e-9 * np.abs(parts.outputs.Y[:, 1:]).max()
     dominated = (bias > _DOMINATED * np.abs(Y)) & (bias > np.sqrt(variance) + least)
-    valid = clear & separated & ~dominated
+    share, noisy = np.abs(U) / np.abs(U).max(1, keepdims=True), np.abs(Y) ** 2 < 16 * variance
+    valid = clear & separated & ~dominated & ~(noisy & (share < _FAINT))
+    counted = (valid | (clear & separated & (share > _STRONG))) & ~noisy
     size = np.where(valid, np.abs(U), np.nan)
     if parts.outputs.periods == 1 and not parts.outputs.pooled:
         variance = variance * np.nan
     G, stderr = np.where(valid, Y / divisor, np.nan), np.sqrt(variance + bias**2) / size
-    return {"G": G, "Y": Y, "valid": valid, "stderr": stderr, "bias": bias / size}
+    power = np.where(counted, np.abs(Y / divisor) ** 2, 0)
+    return {"G": G, "Y": Y, "valid": valid, "stderr": stderr, "bias": bias / size, "power": power}
 
 
 def _offset(parts: Separation) -> float:
@@ -94,19 +98,20 @@ class Estimate(ByOrder):
     True
     """
 
-    _children = ("_by_order",)
+    _children = ("_by_order", "_energy")
     _by_order: tuple[EstimatedLines, ...]
+    _energy: np.ndarray  # (order, ...): the sum of |G|^2
     _measured: Measurement
 
     def __init__(self, measured: Measurement) -> None:
         first, channels = measured.first, [_quotients(parts) for parts in measured.channels]
         arrays = {name: measured.stacked([x[name] for x in channels], 1) for name in channels[0]}
-        arrays["U"], by_order = first.powers[0], []
+        arrays["U"], by_order, energy = first.powers[0], [], arrays.pop("power").sum(-1)
         for n, reach in enumerate(first.members @ first.terms.reach, 1):
             own = {name: values[n - 1][..., reach] for name, values in arrays.items()}
             by_order.append(EstimatedLines(n, first.omega[reach], **own))
         orders = tuple(range(1, first.order + 1))
-        self._set(orders=orders, _by_order=tuple(by_order), _measured=measured)
+        self._set(orders=orders, _by_order=tuple(by_order), _energy=energy, _measured=measured)
 
     def _lines(self, position: int) -> EstimatedLines:
         return self._by_order[position]
@@ -168,20 +173,19 @@ class Estimate(ByOrder):
     def energy_indicator(self) -> dict[int, float | Float[np.ndarray, " channels"]]:
         """The NOFRF energy indicator Fe(n): order n's share of the sum of |G|^2 over all lines.
 
-        Lines that are not valid, or within three standard errors of zero, count as zero. Each
-        G_n has its own unit, so compare only indicators for one unit and shape of the input.
+        Lines within four times their noise of zero do not count, nor do lines that are not valid,
+        unless U_n is strong there. Each G_n has its own unit, so compare only indicators for one
+        unit and shape of the input, and one set of levels.
 
         Returns
         -------
         dict of int to float or (channels,) array
             They add up to 1, and a linear system has Fe(1) = 1.
         """
-        energy = {}
-        for lines in self:
-            counted = lines.valid & ~(np.abs(lines.G) < 3 * np.fmax(lines.stderr, lines.bias))
-            energy[lines.order] = np.sum(np.abs(lines.G) ** 2, -1, where=counted)
-        total = sum(energy.values())
-        return {n: value / np.where(total > 0, total, np.nan) for n, value in energy.items()}
+        total = self._energy.sum(0)
+        return dict(
+            zip(self.orders, self._energy / np.where(total > 0, total, np.nan), strict=True)
+        )
 
     def predict(self, u: Numbers, *, remainder: bool = True) -> Float[np.ndarray, "... samples"]:
         """The output, (21), for the measured waveform at any level and shift.

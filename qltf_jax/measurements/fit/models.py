@@ -30,6 +30,10 @@ class Model(Node):
         """Shape (outputs, samples); NaN where the system has no answer."""
         raise NotImplementedError
 
+    def prepared(self, system: System) -> "Model":
+        """The model to differentiate at these known values, after any search on the host."""
+        return self
+
 
 class Audit(NamedTuple):
     """What says whether a summed series can be trusted."""
@@ -41,11 +45,11 @@ class Audit(NamedTuple):
     linear: LinearPart
 
 
-class Series(Model):
+class OrderSum(Model):
     """The periodic output, (21), summed up to the order `level`."""
 
     _children = ("u", "dt")
-    u: Any  # (samples // 2 + 1,) Fourier coefficients
+    u: Any  # (..., samples // 2 + 1): Fourier coefficients, a row for each of several inputs
     dt: Any
     samples: int
     oversampling: int
@@ -54,7 +58,7 @@ class Series(Model):
     def _sum(self, model: Any, level: Any, weights: np.ndarray, shift: float) -> Any:
         points = self.oversampling * self.samples
         bins = np.arange(points // 2 + 1)
-        u = jnp.pad(self.u, (0, len(bins) - len(self.u)))
+        u = jnp.pad(self.u, [(0, 0)] * (self.u.ndim - 1) + [(0, len(bins) - self.u.shape[-1])])
         u *= np.where((2 * bins == self.samples) & (self.oversampling > 1), 0.5, 1)
         turn = np.exp(2j * np.pi * shift * bins / points) if shift else 1
         omega = 2 * np.pi / (self.samples * self.dt) * bins

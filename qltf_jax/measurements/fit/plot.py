@@ -1,12 +1,15 @@
 """A fit: the data, the model, and what is left."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qltf_jax.core.errors import optional
-from qltf_jax.measurements.fit.result import Fit
-from qltf_jax.measurements.fit.targets import QLTFTarget
+from qltf_jax.measurements.fit.qltfs import QLTFTarget
+from qltf_jax.measurements.fit.targets import Target
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _SAMPLES_SHOWN = 300
 _MOST_ROWS = 4
@@ -14,10 +17,10 @@ _DATA, _MODEL, _RESIDUAL = "0.65", "C0", "C3"
 
 
 def _draw_records(
-    panels: Any, model: np.ndarray, residual: np.ndarray, fit: Fit, name: str
+    panels: Any, model: np.ndarray, residual: np.ndarray, target: Target, name: str
 ) -> None:
     """One output, shape (experiments, samples): its largest stretch, and its mean spectrum."""
-    (wave, spectrum), dt, skip = panels, fit._target.dt, fit._target.skip
+    (wave, spectrum), dt, skip = panels, target.dt, target.skip
     model, residual = model[:, skip:], residual[:, skip:]
     data, count = model + residual, model.shape[-1]
     record, peak = np.unravel_index(np.abs(data - data.mean()).argmax(), data.shape)
@@ -56,11 +59,11 @@ def _draw_order(
     panel.set(xlabel="$f$ (Hz)", ylabel=f"$|G_{{{n}}}|$")
 
 
-def plot_fit(fit: Fit) -> Any:
+def plot_fit(title: str, target: Target, predicted: np.ndarray, residuals: np.ndarray) -> "Figure":
     """For records, time and spectrum for each of the first outputs; for QLTFs, each order."""
-    pyplot, target = optional("matplotlib.pyplot", "plot"), fit._target
+    pyplot = optional("matplotlib.pyplot", "plot")
     experiments, outputs, _ = target.data.shape
-    model, residual = (x.reshape(experiments, outputs, -1) for x in (fit.predicted, fit.residuals))
+    model, residual = (x.reshape(experiments, outputs, -1) for x in (predicted, residuals))
     if isinstance(target, QLTFTarget):
         orders = np.unique(target.orders)
         rows = -(-len(orders) // 3)
@@ -77,10 +80,10 @@ def plot_fit(fit: Fit) -> Any:
         )
         for i in range(rows):
             _draw_records(
-                panels[i], model[:, i], residual[:, i], fit, f"y[{i}]" if rows > 1 else "y"
+                panels[i], model[:, i], residual[:, i], target, f"y[{i}]" if rows > 1 else "y"
             )
     for panel in figure.axes:
         panel.grid(alpha=0.3)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
-    figure.suptitle(repr(fit).partition("\n")[0])
+    figure.suptitle(title)
     return figure

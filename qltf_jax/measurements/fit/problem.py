@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from qltf_jax.core import checks
+from qltf_jax.core.promotion import standard_promotion
 from qltf_jax.measurements.fit.models import Model
 from qltf_jax.measurements.fit.solver import ROUGH, Problem, Solution, cost, norm, solve
 from qltf_jax.measurements.fit.targets import Target
@@ -57,6 +58,7 @@ def _linearise(model: Model, system: System, names: Any, vector: Array, level: A
 def each(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """`function` of each item as NumPy values, on several cores."""
 
+    @standard_promotion  # which holds for one thread only
     def finished(item: Any) -> Any:
         return jax.tree.map(np.asarray, function(item))
 
@@ -135,8 +137,12 @@ class Task:
 
     def _run(self, function: Any, vector: np.ndarray, level: int) -> np.ndarray:
         system, names = self.unknowns.system, self.unknowns.names
-        results = each(lambda m: function(m, system, names, vector, level), self.target.models)
-        return np.stack(results, -3)
+        trial = self.unknowns.system_at(vector)
+
+        def one(model: Model) -> Array:
+            return function(model.prepared(trial), system, names, vector, level)
+
+        return np.stack(each(one, self.target.models), -3)
 
     def predict(self, vector: np.ndarray, level: int) -> np.ndarray:
         """Shape (experiments, outputs, samples)."""

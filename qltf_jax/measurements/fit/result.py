@@ -1,13 +1,20 @@
 """What a fit returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
+from jaxtyping import Float, Inexact
 
-from qltf_jax.measurements.fit.targets import QLTFTarget, Target
+from qltf_jax.measurements.fit.plot import plot_fit
+from qltf_jax.measurements.fit.qltfs import QLTFTarget
+from qltf_jax.measurements.fit.targets import Target
 from qltf_jax.systems.base import System
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Method = Literal["series", "harmonic_balance", "simulation", "qltf"]
 _MOST_ROWS = 30
 
 
@@ -35,28 +42,41 @@ class Fit:
     offset : float or (outputs,) array
         The constant added to the output; zero unless it was fitted.
     warnings : tuple of str
-        Every reason for doubt that the fit warned of.
+        Everything that the fit warned of.
+    method : {"series", "harmonic_balance", "simulation", "qltf"}
+        What gave the model's output.
+
+    Examples
+    --------
+    >>> u = np.random.default_rng(0).standard_normal(32)
+    >>> f = qj.fit(qj.Kernels([np.zeros(2)], dt=1), u, 2 * u - np.roll(u, 1), 1)
+    >>> f.converged, f.system.params["h1"].round(6).tolist()
+    (True, [2.0, -1.0])
     """
 
     system: System
-    params: dict[str, Any]
-    stderr: dict[str, Any]
-    covariance: np.ndarray
+    params: dict[str, float | Float[np.ndarray, "..."]]
+    stderr: dict[str, float | Float[np.ndarray, "..."]]
+    covariance: Float[np.ndarray, "parameters parameters"]
     converged: bool
     steps: int
-    predicted: np.ndarray
-    residuals: np.ndarray
-    rms: Any
-    offset: Any
+    predicted: Inexact[np.ndarray, "... samples"]
+    residuals: Inexact[np.ndarray, "... samples"]
+    rms: float | Float[np.ndarray, " outputs"]
+    offset: float | Float[np.ndarray, " outputs"]
     warnings: tuple[str, ...]
+    method: Method
     _target: Target
     _rows: list[tuple[str, float, float, float, bool]] = field(repr=False)
 
-    def plot(self) -> Any:
-        """Draw the data, the model and the residuals; returns the figure."""
-        from qltf_jax.measurements.fit.plot import plot_fit
+    def plot(self) -> "Figure":
+        """Draw the data, the model and the residuals.
 
-        return plot_fit(self)
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plot_fit(repr(self).partition("\n")[0], self._target, self.predicted, self.residuals)
 
     def __repr__(self) -> str:
         target = self._target
@@ -64,6 +84,7 @@ class Fit:
             data = f"{len(target.omega)} lines of orders 1 to {target.levels[-1]}"
         else:
             data = f"{len(target.data)} record(s) of {target.data.shape[-1]} samples"
+        data += ", by harmonic balance" * (self.method == "harmonic_balance")
         verdict = "converged" if self.converged else "NOT converged"
         width = max(9, *(len(row[0]) for row in self._rows))
         lines = [

@@ -1,11 +1,11 @@
-"""How far a fit can be trusted: its standard errors, and the reasons for doubt."""
+"""How far a fit can be trusted: its standard errors, and what to warn of."""
 
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from qltf_jax.linear.stability import growing_poles
+from qltf_jax.linear.base import Stability
 from qltf_jax.measurements.fit.models import Audit, Integrated, Iterated
 from qltf_jax.measurements.fit.problem import Task, each
 from qltf_jax.measurements.fit.solver import ROUND_OFF, Solution
@@ -50,29 +50,29 @@ def on_bound(task: Task, values: np.ndarray) -> np.ndarray:
     return (values <= task.unknowns.lower) | (values >= task.unknowns.upper)
 
 
-def parameter_doubts(task: Task, solution: Solution, errors: Uncertainty) -> list[str]:
-    doubts, start, hidden = [], np.abs(task.unknowns.start), np.isinf(errors.stderr)
+def parameter_warnings(task: Task, solution: Solution, errors: Uncertainty) -> list[str]:
+    found, start, hidden = [], np.abs(task.unknowns.start), np.isinf(errors.stderr)
     if not solution.converged:
-        doubts.append(
+        found.append(
             f"the fit did not converge in {solution.steps} steps. Start from its result with more "
             "max_steps, from a better guess, or with bounds"
         )
     if hidden.any():
-        doubts.append(
+        found.append(
             f"{_named(task, hidden)} cannot be identified from these data: alone or together they "
             "can change without changing the output. Leave one out of wrt, or use a richer input"
         )
     vague = ~hidden & (start > 0) & (errors.stderr > np.maximum(start, np.abs(solution.values) / 3))
     if vague.any():
-        doubts.append(
+        found.append(
             f"{_named(task, vague)} cannot be identified above the noise: the value does not "
             "stand out from its standard error. Use a stronger or longer input, or fit fewer "
             "parameters"
         )
-    return doubts
+    return found
 
 
-def transient_doubt(task: Task, residual: np.ndarray) -> list[str]:
+def transient_warning(task: Task, residual: np.ndarray) -> list[str]:
     """A residual that is far larger at the start is a transient that the model does not have."""
     power, head = np.square(residual).mean((0, 1)), max(8, residual.shape[-1] // 32)
     if len(power) < 4 * head or np.isnan(task.target.dt):
@@ -112,29 +112,43 @@ def aliased(task: Task, found: Audit, solution: Solution, errors: Uncertainty) -
     return _matters(shifted - solution.residual, solution, errors, 0.1, 1e-10)
 
 
-def series_doubts(task: Task, found: Audit, solution: Solution, errors: Uncertainty) -> list[str]:
+class Shortfall(NamedTuple):
+    """Why a summed series is not the model's output."""
+
+    message: str
+    curable: bool = False  # by a higher order
+
+
+def series_shortfall(
+    task: Task, found: Audit, solution: Solution, errors: Uncertainty
+) -> Shortfall | None:
     order = task.target.levels[-1]
-    remedy = "fit records of lower amplitude, or simulate them with periodic=False"
-    poles, grows = growing_poles(jax.tree.map(lambda x: x[0], found.linear))
-    if grows.any():
-        return [
-            f"the fitted system is unstable (it has a pole at {poles[grows][0]:.4g}), so it has no "
-            "steady state like the data's. Give bounds or a better start"
-        ]
+    remedy = 'fit records of lower amplitude, or use method="harmonic_balance" or periodic=False'
+    if (verdict := stability(found)).unstable:
+        pole = f" (it has a pole at {verdict.pole:.4g})" * bool(np.isfinite(verdict.pole))
+        return Shortfall(
+            f"the fitted system is unstable{pole}, so it has no steady state like the data's. "
+            "Give bounds or a better start"
+        )
     if found.nearest_kink.min() <= -1:
-        return [
+        return Shortfall(
             "the fitted response reaches a kink of the model (abs, max, a comparison), and the "
             f"series knows only one side of it; {remedy}"
-        ]
+        )
     omitted = task.weigh(found.omitted, order)
     share = np.sqrt(np.square(omitted).mean())
     # Data beyond the radius push the fit to where its own series is about to diverge, and
     # leave a residual so large that the omitted orders look harmless beside it.
     diverges = share > _NEGLIGIBLE and radius(np.sqrt(found.energy).swapaxes(1, 2)) <= 1
     if not (diverges or _matters(omitted, solution, errors, 0.25, _NEGLIGIBLE)):
-        return []
-    return [
+        return None
+    return Shortfall(
         f"the series has not converged at the data's amplitude: the next two orders after {order} "
         f"are {share:.2g} of the output, so the parameters may be far off. "
-        + (f"Its orders grow, so {remedy}" if diverges else f"Raise the order, {remedy}")
-    ]
+        + (f"Its orders grow, so {remedy}" if diverges else f"Raise the order, {remedy}"),
+        curable=not diverges,
+    )
+
+
+def stability(found: Audit) -> Stability:
+    return jax.tree.map(lambda x: x[0], found.linear).stability()

@@ -22,6 +22,7 @@ _FINEST = 32  # points of the series' grid per sample
 _MOST_FLIPPED = 6
 _MOST_HARMONICS = 4  # times the samples of a period, or the count below
 _ALWAYS_AFFORDABLE = 512
+_COARSE = 1e-5  # the cost of a sample that the first, few harmonics may leave
 _BALANCE_ERROR = 1e-7  # of the data: never worth more harmonics
 
 
@@ -113,7 +114,7 @@ def _audited(found: Found, max_steps: int, may_balance: bool, fixed_order: bool)
         if not verdicts.aliased(task, audit, solution, errors):
             if (verdict := verdicts.stability(audit)).undecided:
                 found.warnings.append(f"the fitted system's stability is unknown: {verdict.reason}")
-            return found
+            return found._replace(give_way=may_balance and verdicts.misses(task, solution))
         finer = replace(task, target=task.target.refined())
         hopeless = model.oversampling >= (4 if lack else _FINEST)
         if hopeless or (better := _finish(finer, [solution.values], max_steps)) is None:
@@ -157,13 +158,19 @@ def _starts(task: Task, signals: Signals, series: Found | None) -> list[np.ndarr
 
 
 def by_balance(task: Task, signals: Signals, series: Found | None, max_steps: int) -> Found:
-    """The fit by harmonic balance, or that of the `series` if no solution is found."""
+    """The fit by harmonic balance, or that of the `series` if this does no better."""
     system, harmonics = task.unknowns.system, balanced.first_harmonics(signals)
     task = replace(task, target=balanced.balance_target(system, signals, harmonics))
     starts = _starts(task, signals, series)
-    if (found := _finish(task, starts, max_steps)) is None:
-        if series is not None:
+    found = _finish(task, starts, max_steps)
+    if series is not None:
+        bar = cost(series.solution.residual) * (2 if series.warnings else 0.99)
+        if (
+            found is None
+            or cost(found.solution.residual) > bar + _COARSE * found.solution.residual.size
+        ):
             return series
+    if found is None:
         _refuse_range(task)
         raise ValueError(
             "with the starting values harmonic balance finds no periodic response. Start with "

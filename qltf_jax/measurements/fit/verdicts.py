@@ -13,6 +13,7 @@ from qltf_jax.volterra.growth import radius
 
 _SINGULAR = 1e-8  # of the Jacobian with unit columns
 _NEGLIGIBLE = 1e-6  # of the data: an error of the model that is never worth a warning
+_MISSED = 0.03  # of the data
 _MOST_NAMED = 6
 
 
@@ -148,6 +149,17 @@ def series_shortfall(
         + (f"Its orders grow, so {remedy}" if diverges else f"Raise the order, {remedy}"),
         curable=not diverges,
     )
+
+
+def misses(task: Task, solution: Solution) -> bool:
+    """Whether the strong lines are far off, as if the data were on a branch beyond the series."""
+    data, left = (
+        np.abs(np.fft.rfft(x)[..., 1:]) ** 2
+        for x in (task.target.data * task.target.weight, solution.residual)
+    )
+    strong = data > 1e-4 * data.max()
+    noise = 30 * np.median(left[~strong]) * strong.sum() if not strong.all() else 0
+    return bool(left[strong].sum() > _MISSED**2 * data.sum() + noise)
 
 
 def stability(found: Audit) -> Stability:

@@ -110,3 +110,26 @@ def test_a_wiener_system_with_an_integrator_and_a_tiny_gain():
 def test_unsuitable_blocks_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         qj.StateSpace.from_blocks(**{"static": jnp.tanh} | arguments)
+
+
+def test_a_scipy_interpolator_gets_whole_arrays_and_raises_its_own_error():
+    from scipy.interpolate import RegularGridInterpolator
+
+    axis, calls = np.linspace(-50, 50, 3), []
+    table = RegularGridInterpolator((axis, axis), 3 + 1j * np.add.outer(axis, axis))
+
+    def h2(a, b):
+        calls.append(a)
+        return table((a, b))
+
+    def branching(a, b):  # means something else by arrays
+        return np.abs(a) if np.all(np.asarray(a) < 0) else a + 0 * b
+
+    system, omega = qj.GFRFs([None, h2]), np.arange(1.0, 41)
+    r = qj.qltf(system, qj.Multitone(omega, np.ones(40)), 2)
+    np.testing.assert_allclose(r[2].G, 3 + 1j * r[2].omega, rtol=1e-12)
+    assert len(calls) < 200  # of over 3000 terms
+    with pytest.raises(ValueError, match=r"^One of the requested xi is out of bounds"):
+        qj.qltf(system, qj.Multitone(2 * omega, np.ones(40)), 2)
+    found = qj.gfrf(qj.GFRFs([None, branching]), np.array([-2.0, 1.0, 3.0]), 1.0)
+    np.testing.assert_allclose(found, [1.5, 1, 2])

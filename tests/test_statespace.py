@@ -8,6 +8,7 @@ import pytest
 
 import qltf_jax as qj
 from qltf_jax.core.rounding import Rounded
+from qltf_jax.linear.balancing import own_units
 from qltf_jax.linear.resolvent import Resolvent
 
 TONES = qj.Multitone([2.0, 5.0, 7.5], [0.01, 0.02j, 0.01])
@@ -183,7 +184,8 @@ OMEGA = np.array([0, 0.01, 0.3, 1, 1.9, 3, 30, 1e4, 1e9])
 
 
 def resolve(matrix, b, variance=0.0, omega=OMEGA):
-    linear = jax.tree.map(lambda x: x[..., None], Resolvent(matrix, jnp.eye(len(matrix)), None))
+    linear = Resolvent(matrix, jnp.eye(len(matrix)), None, own_units(matrix, matrix[:, :0], True))
+    linear = jax.tree.map(lambda x: x[..., None], linear)
     forcing = Rounded(b[..., None] + 0j, variance + jnp.zeros((*b.shape, 1)))
     (x,), on_pole = linear.solve(omega[:, None], forcing)
     return x.value[..., 0], x.variance[..., 0], on_pole[:, 0]
@@ -308,3 +310,40 @@ def test_a_kink_is_refused_where_newton_lands_on_it_and_reported_elsewhere():
 def test_a_wrong_model_gets_a_clear_message(change, message):
     with pytest.raises(ValueError, match=message):
         qj.StateSpace(**{"f": lambda x, u, p: u - x, "h": position, "x0": [0, 0]} | change)
+
+
+def test_several_inputs_and_a_new_bias_without_compiling(compilations):
+    mixer = qj.StateSpace(lambda x, u, p: u[0] * u[1] - x, lambda x, u, p: x, 0.0, u0=[0.0, 0.0])
+    assert mixer.params == {}
+    close(qj.gfrf(mixer, 1.0, 2.0, inputs=(0, 1)), 1 / (1 + 3j))
+    compilations.clear()
+    biased = mixer.with_params(u0=[0.5, 2.0])
+    close(qj.gfrf(biased, 1.0, 2.0, inputs=(0, 1)), 1 / (1 + 3j))
+    assert not compilations and list(biased.params) == ["u0"]
+
+
+def test_an_accelerator_factorises_each_line_once_and_takes_all_lines_together():
+    omega, b = np.linspace(0.1, 3, 2000), np.ones((30, 2000))
+    run = jax.jit(lambda matrix: resolve(matrix, b, 0.0, omega))
+    code = jax.export.export(run, platforms=["cuda"])(chain(15)).mlir_module()
+    calls = [line for line in code.splitlines() if "getrf" in line and "complex" in line]
+    assert len(calls) == 1 and "2000x1x30x30" in calls[0] and "geev" not in code
+
+
+def test_the_remedies_for_too_many_products_work():
+    def pairs(x, u, p):
+        return jnp.outer(x, x).sum()
+
+    def rows(x, u, p):
+        return (np.ones((1, 101)) @ x) ** 2
+
+    def system(h):
+        return qj.StateSpace(lambda x, u, p: u - x, h, np.zeros(101))
+
+    with pytest.raises(qj.TooLarge, match=r"\(A @ x\) \*\* 2 takes one"):
+        qj.gfrf(system(pairs), 1.0, 2.0)
+    assert jax.eval_shape(lambda: qj.gfrf(system(rows), 1.0, 2.0)).shape == (1,)
+    kernels = qj.Kernels([None, None, np.ones((100, 100, 100))], 1e-3)
+    with pytest.raises(qj.TooLarge, match='For Kernels, use method="sum"'):
+        qj.qltf(kernels, qj.Multitone([0.0], [1.0]), 3, "recursion")
+    close(qj.qltf(kernels, qj.Multitone([0.0], [1.0]), 3, "sum")[3].G, 1e6)

@@ -192,6 +192,22 @@ def test_a_filter_from_scipy_at_ten_megahertz():
     np.testing.assert_allclose(qj.gfrf(system, 4e6 * np.pi), h, rtol=3e-8)
 
 
+def apart(x, u, p):
+    """A lag of the input in units of `small`, beside one in units of 1."""
+    return u - x[0], p["small"] * u - x[1]
+
+
+def test_factors_that_are_many_decades_apart():
+    def outputs(x, u, p):
+        return x[0] ** 2, x[1] ** 3 * p["small"] ** -3
+
+    system, h = qj.StateSpace(apart, outputs, [0.0, 0.0], {"small": 1.0}), 1 / (1 + 2j)
+    for small in 1e-90, 1e90:
+        r = qj.qltf(system.with_params(small=small), qj.Multitone([2.0], [1.0]), 3, "recursion")
+        np.testing.assert_allclose([r[2].G[0, 1], r[3].G[1, 1]], [h**2, h**3], rtol=1e-13)
+        assert 1e-16 < r[3].error[1, 1] < 1e-12
+
+
 CURVES = [
     lambda x, f: f.exp(x) / (1 + f.exp(x)),
     lambda x, f: x * (1 - f.tanh(x)),

@@ -31,10 +31,7 @@ class Drive(NamedTuple):
     def outputs(self, states: list[Rounded]) -> Rounded:
         """``to_outputs @ (x_n, v_n, q_n)``."""
         m = self.model
-        same = np.shape(m.output_deviation) == m.to_outputs.shape
-        return self._read(
-            states, m.to_outputs, m.output_deviation if same else None, m.output_picks
-        )
+        return self._read(states, m.to_outputs, m.output_deviation, m.output_picks)
 
     def factors(self, states: list[Rounded]) -> Rounded:
         """``to_factors @ (x_n, v_n, q_n)``."""

@@ -1,8 +1,9 @@
 """A damped Newton iteration whose root can be differentiated.
 
-It is written out because equilibria need two things that general solvers lack: a singular
-Jacobian at the root is normal (any integrator has one), and a root's uncertainty is needed to
-tell whether it lies on a kink. Each unknown is judged against its own round-off, whatever its unit.
+It is written out because equilibria need what general solvers lack. A singular Jacobian at the
+root is normal (any integrator has one), each unknown is judged against its own round-off whatever
+its unit, and the root's error is needed. Optimistix's Newton fails on an integrator, on x^3 = 8
+from 0 and on arctan(x - 1) from 30, and importing it takes over a third of a second.
 """
 
 from collections.abc import Callable

@@ -97,8 +97,10 @@ def _equation(tape: Tape, equation: Any, inputs: list[Value], needed: list[bool]
     results = _varying(tape, equation, inputs) if varies else _bind(equation, inputs, False)
     if name in _EXACT | _SUMS | CALLS or len(results) > 1 or results[0].refused:
         return results
-    operands = arrays if name in FUNCTIONS or name in ("add", "add_any", "sub") else []
-    return [results[0]._replace(array=tape.rounded(results[0].array, *operands))]
+    zeros = arrays if name in (*FUNCTIONS, "add", "add_any", "sub") else []
+    zeros = arrays[:1] if name.startswith("scatter") else zeros
+    twos = {"mul": arrays, "div": arrays[1:]}.get(name, [])
+    return [results[0]._replace(array=tape.rounded(results[0].array, zeros, twos))]
 
 
 def _dtype(variable: Any) -> Any:

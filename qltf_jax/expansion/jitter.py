@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from qltf_jax.core.rounding import float_info
+from qltf_jax.linear.base import power_of_two
 
 EXAGGERATION = 64.0
 _POOL = 509  # random factors, which a trial takes in turn
@@ -24,7 +25,7 @@ class Trial(NamedTuple):
     """The deviation, in eps, that a trial gives to each kind of result."""
 
     rounded: float
-    exact: float  # one with an operand of zero, such as u0 + 0 and cos(0)
+    exact: float  # one that needs no rounding, such as u0 + 0, 2 x and cos(0)
     slope: float
 
 
@@ -41,20 +42,24 @@ class Jitter:
     def __init__(self, factors: Array) -> None:
         self._factors, self._used = factors, 0
 
-    def __call__(self, result: Any, *operands: Any) -> Any:
-        """`result`, moved as if it had been rounded."""
+    def __call__(self, result: Any, zeros: Sequence[Any], twos: Sequence[Any]) -> Any:
+        """`result`, moved as if it had been rounded.
+
+        It is exact where one of `zeros` is zero, or one of `twos` a power of two.
+        """
         if result.dtype != self._factors.dtype:
             return result
         start, end = self._used, self._used + result.size
         self._used = end % _POOL
         pool = self._factors if end <= _POOL else jnp.tile(self._factors, 1 + end // _POOL)
-        return _moved(result, lax.slice_in_dim(pool, start, end, axis=1), operands)
+        return _moved(result, lax.slice_in_dim(pool, start, end, axis=1), zeros, twos)
 
 
 @jax.jit  # traced once for each shape
-def _moved(result: Array, factors: Array, operands: tuple[Array, ...]) -> Array:
+def _moved(result: Array, factors: Array, zeros: Sequence[Array], twos: Sequence[Array]) -> Array:
     rounded, exact, slope = factors.reshape(3, *result.shape)
-    is_exact = reduce(jnp.logical_or, (x == 0 for x in operands), jnp.array(False))
+    signs = [x == 0 for x in zeros] + [jnp.abs(x) == power_of_two(x) for x in twos]
+    is_exact = reduce(jnp.logical_or, signs, jnp.array(False))
     return _times(result, jnp.where(is_exact, exact, rounded), slope)
 
 

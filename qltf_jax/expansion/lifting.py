@@ -91,7 +91,8 @@ def lift(function: Function, point: Array, uncertainty: Array) -> Lifted:
     if len(factors.left) > _MOST_PRODUCTS:
         remedy = (
             "Write it with fewer products of signals: (A @ x) ** 2 takes one for each row, while "
-            "x @ Q @ x takes one for each state, and jnp.outer(x, x) one for each pair."
+            "x @ Q @ x takes one for each state, and jnp.outer(x, x) one for each pair. "
+            'For Kernels, use method="sum".'
         )
         raise TooLarge("too many products in the model", len(factors.left), _MOST_PRODUCTS, remedy)
 

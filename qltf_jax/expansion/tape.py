@@ -9,7 +9,7 @@ a and g. For every function here, g is again made of a, w and a few products.
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -45,11 +45,11 @@ class Tape:
         vars(other).update({k: v.copy() for k, v in vars(self).items() if type(v) in (list, dict)})
         return other
 
-    def rounded(self, result: Any, *operands: Any) -> Any:
-        """Marks the `result` of an operation that rounds, unless one of its `operands` is zero."""
+    def rounded(self, result: Any, zeros: Sequence[Any] = (), twos: Sequence[Any] = ()) -> Any:
+        """Marks the `result` of an operation that rounds; `Jitter` says when it does not."""
         if self._jitter is None or id(result) in self._unmoved:
             return result
-        moved = self._jitter(result, *operands)
+        moved = self._jitter(result, zeros, twos)
         self._unmoved[id(moved)] = result, moved
         return moved
 

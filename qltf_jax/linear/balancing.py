@@ -4,6 +4,8 @@ States in SI differ by many decades. In the units found here a model looks the s
 factors of two, whatever units of time and of the states it was written in.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,8 +17,15 @@ _ANCHOR = 0.01  # the weight of an input's entry, which only has to fix the comm
 _SWEEPS = 20
 
 
-def own_units(matrix: Array, inputs: Array, continuous: bool) -> tuple[Array, Array]:
-    """Powers of two for the (n,) states and for the rate of ``x' = matrix @ x + inputs @ u``."""
+class Units(NamedTuple):
+    """Powers of two."""
+
+    states: Array
+    rate: Array  # the unit of s
+
+
+def own_units(matrix: Array, inputs: Array, continuous: bool) -> Units:
+    """The units of ``x' = matrix @ x + inputs @ u``."""
     matrix, inputs = lax.stop_gradient((matrix, jnp.abs(inputs).max(1, initial=0)))
     logs = _level_logs(matrix, inputs, continuous)
     most = float_info().maxexp - 2
@@ -24,7 +33,7 @@ def own_units(matrix: Array, inputs: Array, continuous: bool) -> tuple[Array, Ar
     rate, units = (units[-1], units[:-1]) if continuous else (jnp.ones(()), units)
     if len(matrix) > 2:
         units *= _even_norms(jnp.nan_to_num(matrix / rate * (units / units[:, None])))
-    return power_of_two(units), power_of_two(rate)
+    return Units(power_of_two(units), power_of_two(rate))
 
 
 def _level_logs(matrix: Array, inputs: Array, continuous: bool) -> Array:

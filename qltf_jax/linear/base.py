@@ -94,12 +94,13 @@ def judge_poles(poles: np.ndarray, dt: float | None, sharp: bool = False) -> Sta
     `sharp` promises that slow poles are right relative to themselves, as `matrix_poles` has them.
     """
     size = np.abs(poles)
-    if dt is None:
-        grows = poles.real > 1e-7 * size + 1e-13 * size.max(-1, keepdims=True, initial=0) * (
-            not sharp
-        )
-    else:
-        grows = size > 1 + 1e-7
+    reach = size.max(-1, keepdims=True, initial=1e-300 if dt is None else 1)
+    # Rounding moves a pole the more, the nearer the others are: a double one by about 1e-8.
+    gaps = np.minimum(np.abs(poles[..., None] - poles[..., None, :]) / reach[..., None], 1)
+    nearness = np.maximum((gaps + np.eye(poles.shape[-1])).prod(-1), 1e-30)
+    slack = np.minimum(1e-7 * size, 1e-12 * reach / nearness)
+    blunt = 0 if sharp else 1e-13 * reach
+    grows = poles.real > slack + blunt if dt is None else size > 1 + slack
     unstable = grows.any(-1)
     found = np.concatenate(
         [np.where(grows, poles, np.nan), np.full((*unstable.shape, 1), np.nan)], -1

@@ -22,6 +22,7 @@ from qltf_jax.linear.poles import matrix_poles
 from qltf_jax.linear.winding import phase_change
 from qltf_jax.planning.lattice import TOLERANCE
 
+_EPS = np.finfo(np.float64).eps  # verdicts are worked out in NumPy, whatever JAX's mode
 _MOST_POLES = 40  # beyond this, counting the poles is quicker than finding them
 
 
@@ -128,7 +129,8 @@ def _growing(terms: tuple[int, ...], coefficients: tuple[float, ...]) -> float:
             lambda t, a=a: sum(x * np.exp(1j * lag * t) for x, lag in zip(a, lags, strict=True)),
             np.linspace(0, np.pi, lags[-1] + 2),
             np.abs(a) @ lags.astype(float) ** 2,
-            np.finfo(float).eps * np.abs(a) @ (2 + np.pi * lags),
+            rounding=2 * _EPS * np.abs(a).sum(),
+            drift=_EPS * np.abs(a) @ lags,
         )
         if not np.isnan(turned):
             return round(turned / np.pi)

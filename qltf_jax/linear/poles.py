@@ -20,10 +20,15 @@ def matrix_poles(matrix: np.ndarray, dt: float | None) -> np.ndarray:
 def _poles(data: bytes, shape: tuple[int, ...], rest: float) -> np.ndarray:
     matrices = np.frombuffer(data).reshape(-1, *shape[-2:]) - rest * np.eye(shape[-1])
     poles = np.linalg.eigvals(matrices).astype(complex)
-    size = np.abs(poles)
-    for i in np.flatnonzero(size.min(1) < _STIFF * size.max(1)):
+    for i in np.flatnonzero(np.abs(poles).min(1) < _STIFF * _fastest(matrices, poles)):
         poles[i] = _stiff_poles(matrices[i])
     return (poles + rest).reshape(shape[:-1])
+
+
+def _fastest(matrix: np.ndarray, poles: np.ndarray) -> np.ndarray:
+    """The rate that sets the rounding, in any units of the states; a free body's poles hide it."""
+    loops = np.sqrt(np.abs(matrix)) * np.sqrt(np.abs(matrix.swapaxes(-1, -2)))
+    return np.maximum(np.abs(poles).max(-1), loops.max((-1, -2)))
 
 
 def _stiff_poles(matrix: np.ndarray) -> np.ndarray:
@@ -35,7 +40,7 @@ def _stiff_poles(matrix: np.ndarray) -> np.ndarray:
         return np.concatenate([_stiff_poles(matrix[loop == i][:, loop == i]) for i in range(count)])
     poles = np.linalg.eigvals(matrix).astype(complex)
     poles = poles[np.argsort(np.abs(poles))]
-    fastest = np.abs(poles[-1])
+    fastest = _fastest(matrix, poles)
     if np.linalg.slogdet(matrix)[0]:
         inverse = np.linalg.inv(matrix)
         if np.abs(inverse * matrix.T).sum() < _SINGULAR:

@@ -3,7 +3,6 @@
 It works in the model's own units, from `balancing`, and leaves the solves to `refinement`.
 """
 
-import math
 from functools import partial
 from typing import Any
 
@@ -13,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from qltf_jax.core.rounding import Rounded, float_info, power, scale, times
-from qltf_jax.linear.balancing import own_units, reach_of
+from qltf_jax.linear.balancing import Units, reach_of
 from qltf_jax.linear.base import (
     Combination,
     LinearPart,
@@ -23,15 +22,10 @@ from qltf_jax.linear.base import (
     real_times,
     term_response,
 )
-from qltf_jax.linear.inverses import FEW_STATES, find_modes
+from qltf_jax.linear.inverses import find_modes
 from qltf_jax.linear.poles import matrix_poles
 from qltf_jax.linear.refinement import SUM, Lines, Matrices, Solution, solve_lines
-
-MANY_STATES = 12  # beyond this, a CPU saves time by going through the modes
-
-
-def solve_chunks(states: int, lines: int, accelerator: bool) -> int:
-    return math.ceil(states**2 * lines / 2**25 if accelerator else states * lines / 11_000)
+from qltf_jax.planning.costs import FEW_STATES, MANY_STATES, solve_chunks
 
 
 class Resolvent(LinearPart):
@@ -42,8 +36,7 @@ class Resolvent(LinearPart):
 
     Parameters
     ----------
-    inputs : (n, inputs), optional
-        The columns through which the inputs force the states. They only guide the units.
+    own : Units
     deviation : (n + readings, n), optional
         Of the errors in A and then in C, in eps.
     outputs
@@ -62,12 +55,11 @@ class Resolvent(LinearPart):
         matrix: Array,
         readings: Array,
         dt: float | None,
-        inputs: Array | None = None,
+        own: Units,
         deviation: Array | None = None,
         outputs: int = 0,
     ) -> None:
-        n = len(matrix)
-        units, rate = own_units(matrix, matrix[:, :0] if inputs is None else inputs, dt is None)
+        n, (units, rate) = len(matrix), own
         rows = jnp.append(units * rate, jnp.ones(len(readings)))[:, None]
         both = jnp.concatenate([matrix, readings]) * units / rows
         deviation = jnp.zeros(both.shape) if deviation is None else deviation * units / rows

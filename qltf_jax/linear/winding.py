@@ -17,6 +17,7 @@ def phase_change(
     grid: np.ndarray,
     curvature: float | None = None,
     rounding: float = 0.0,
+    drift: float = 0.0,
 ) -> float:
     """The continuous change in the angle of `function` from the first point of `grid` to the last.
 
@@ -31,8 +32,8 @@ def phase_change(
     curvature
         A bound on the size of the second derivative, which makes the result certain. Without it,
         each step is judged by its midpoint, so `grid` needs a few points for each oscillation.
-    rounding
-        A bound on the error of a value.
+    rounding, drift
+        The error of the value at t is at most ``rounding + drift * abs(t)``.
 
     Returns
     -------
@@ -45,13 +46,14 @@ def phase_change(
     for _ in range(_MOST_HALVINGS):
         middle = (start + end) / 2
         between, samples = function(middle), samples + len(middle)
-        if samples > _MOST_SAMPLES or not (np.abs(between) > rounding).all():
+        error = rounding + drift * np.abs(middle)
+        if samples > _MOST_SAMPLES or not (np.abs(between) > error).all():
             break
         if curvature is None:
             bulge = 4 * np.abs(between - (first + last) / 2)
         else:
             bulge = curvature * (end - start) ** 2 / 32
-        done = np.minimum(_clearance(first, between), _clearance(between, last)) > bulge + rounding
+        done = np.minimum(_clearance(first, between), _clearance(between, last)) > bulge + error
         total += np.angle(between[done] / first[done]).sum()
         total += np.angle(last[done] / between[done]).sum()
         if done.all():

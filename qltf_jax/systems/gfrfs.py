@@ -14,6 +14,7 @@ from jax import Array, lax
 from qltf_jax.core.errors import TooLarge
 from qltf_jax.core.rounding import ROUNDING, Rounded, power
 from qltf_jax.systems.base import System
+from qltf_jax.systems.callbacks import on_host, raise_kept_error
 
 _MOST_PERMUTATIONS = math.factorial(8)
 
@@ -25,8 +26,9 @@ class GFRFs(System):
     ----------
     functions : sequence of callables
         The n-th takes n frequencies in rad/s, each one number, and returns H_n there. It need
-        not be symmetric. None stands for an order that is zero. Use `jax.numpy`: a function
-        that needs NumPy works too, but slowly and without derivatives.
+        not be symmetric. None stands for an order that is zero. Use `jax.numpy`. A function
+        that needs NumPy or SciPy works too, without derivatives; it gets whole arrays if it takes
+        them, and is slow otherwise.
     params : dict, optional
         If given, each function takes this dict as a last argument.
     dt : float, optional
@@ -66,21 +68,19 @@ class GFRFs(System):
         function = self._functions[order - 1] or (lambda *_: 0.0)
         extra = (self._params,) if self._params else ()
 
-        def on_host(*args: Any) -> np.ndarray:
-            omegas, rest = args[:order], jax.tree.map(np.asarray, args[order:])
-            return np.asarray(function(*map(float, omegas), *rest), jnp.zeros((), complex).dtype)
-
         def scalar(*omegas: Array) -> Array:
-            try:
-                value = jnp.asarray(function(*omegas, *extra), complex)
-            except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
-                shape = jax.ShapeDtypeStruct((), jnp.result_type(complex))
-                value = jax.pure_callback(on_host, shape, *omegas, *extra, vmap_method="sequential")
+            value = jnp.asarray(function(*omegas, *extra), complex)
             if value.size != 1:
                 raise ValueError(f"H_{order} must return one number, but has shape {value.shape}")
             return value.reshape(())
 
-        return jnp.vectorize(scalar)
+        def broadcasting(*omegas: Array) -> Array:
+            try:
+                return jnp.vectorize(scalar)(*omegas)
+            except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
+                return on_host(function, omegas, *extra)
+
+        return broadcasting
 
     def _kernel(self, order: int) -> Callable[..., Rounded]:
         given = self._as_given(order)
@@ -113,6 +113,10 @@ class GFRFs(System):
     def _kernel_size(self, order: int) -> int:
         plain = self._symmetric or self._functions[order - 1 : order] == (None,)
         return 1 if plain else math.factorial(order)
+
+    def _refusal(self, omega: float) -> None:
+        for function in self._functions:
+            raise_kept_error(function)
 
     def _last_order(self) -> int:
         return len(self._functions)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from qltf_jax.expansion.equilibrium import Root, find_root
+from qltf_jax.expansion.evening import bits, evened
 from qltf_jax.expansion.form import Expansion, Faults, OperatingPoint
 from qltf_jax.expansion.lifting import count_products, lift
 from qltf_jax.linear.base import term_response
@@ -65,6 +66,7 @@ class ScalarSystem(System):
     def _expand(self) -> tuple[Expansion, OperatingPoint]:
         steady, rest = self._at_level(), self._level()
         lifted = lift(self._of_vector, rest.value * steady, rest.uncertainty * steady)
+        lifted = evened(lifted, self._sizes(lifted.rows[0, : len(steady)]))
 
         # The output is term 0, which the equation itself need not contain.
         extra = int(self._output_terms[0] != 0)
@@ -86,6 +88,13 @@ class ScalarSystem(System):
             model._replace(output_picks=(0,)),
             OperatingPoint(rest.value[0], self._state(rest.value), faults, len(to_kinks) > 0),
         )
+
+    def _sizes(self, slopes: Array) -> Array:
+        """The `bits` of each term for an input of size 1, if all linear terms weigh the same."""
+        weights = bits(slopes)
+        drive = weights[len(self._output_terms) :].max(initial=-jnp.inf)
+        drive = jnp.where(drive > -jnp.inf, drive, weights.max())
+        return jnp.where(slopes == 0, -jnp.inf, drive - weights)
 
     def _equations(self) -> Equations:
         """The unknown is y. The terms are those of `_of_vector`, and then y itself."""

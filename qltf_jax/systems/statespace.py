@@ -13,8 +13,10 @@ from jax import Array
 from qltf_jax.core import checks
 from qltf_jax.core.tree import concrete, is_traced
 from qltf_jax.expansion.equilibrium import Root, find_root
+from qltf_jax.expansion.evening import bits, evened
 from qltf_jax.expansion.form import Expansion, Faults, OperatingPoint
 from qltf_jax.expansion.lifting import count_products, interpret, lift
+from qltf_jax.linear.balancing import own_units
 from qltf_jax.linear.base import term_response
 from qltf_jax.linear.resolvent import Resolvent
 from qltf_jax.systems import blocks
@@ -191,6 +193,8 @@ class StateSpace(System):
         lifted = lift(
             self._of_vector, jnp.append(rest.value, still), jnp.append(rest.uncertainty, still)
         )
+        units = own_units(lifted.rows[:n, :n], lifted.rows[:n, n : n + len(still)], self.dt is None)
+        lifted = evened(lifted, jnp.append(bits(units.states), still + 1))
         rows = jnp.concatenate([lifted.rows, lifted.to_factors, lifted.to_kinks])
         errors = jnp.concatenate(
             [lifted.row_deviation, lifted.factor_deviation, jnp.zeros_like(lifted.to_kinks)]
@@ -198,8 +202,7 @@ class StateSpace(System):
         ends = np.cumsum([len(lifted.rows) - n, len(lifted.to_factors)]).tolist()
 
         # Every row that reads the states becomes one of the linear part's readings.
-        inputs = rows[:n, n : n + self._inputs]
-        linear = Resolvent(rows[:n, :n], rows[n:, :n], self.dt, inputs, errors[:, :n], ends[0])
+        linear = Resolvent(rows[:n, :n], rows[n:, :n], self.dt, units, errors[:, :n], ends[0])
         terms, owners = self._input_terms()
         linear = linear._replace(input_terms=terms, input_of=owners)
         picks = jnp.eye(len(rows) - n)

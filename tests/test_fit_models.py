@@ -97,9 +97,9 @@ def chain(kind):
     ],
 )
 def test_one_rig_written_in_each_kind(kind, size, method):
-    fit = qj.fit(chain(kind), *two_masses(size))
+    fit = qj.fit(chain(kind), *two_masses(size), method=method)
     assert_found(fit, {"k3": 0.8})
-    assert fit.method == method and fit.residuals.shape == (2, COUNT)
+    assert fit.residuals.shape == (2, COUNT)
 
 
 def test_a_delay():

@@ -11,13 +11,14 @@ from jax import Array
 from qltf_jax.balance.converge import Solver
 from qltf_jax.balance.plan import Plan, make_plan
 from qltf_jax.balance.search import FROM_GUESS, Attempt
-from qltf_jax.balance.solve import Problem, Solution, differentiable, shapes
+from qltf_jax.balance.solve import Problem, Solution, differentiable
 from qltf_jax.inputs.sampled import Sampled
 from qltf_jax.measurements.fit.models import Model
 from qltf_jax.measurements.fit.records import Signals
 from qltf_jax.measurements.fit.targets import Target
 from qltf_jax.simulation.excitation import periodic_samples
 from qltf_jax.systems.base import System
+from qltf_jax.systems.scalar import ScalarSystem
 
 _STRONG = 0.01  # of an output's largest line
 _FEWEST_HARMONICS = 32
@@ -83,7 +84,8 @@ class Balanced:
 
 def _unknown(system: System, lines: np.ndarray) -> np.ndarray | None:
     """The lines of the equations' unknown, if the measured output is that very signal."""
-    return lines if getattr(system, "_is_single", hasattr(system, "_residual")) else None
+    is_single = isinstance(system, ScalarSystem) and getattr(system, "_is_single", True)
+    return lines if is_single else None
 
 
 def _strong_lines(y: np.ndarray) -> np.ndarray:
@@ -140,7 +142,7 @@ def equation_target(system: System, signals: Signals) -> Target | None:
     It exists where the output is the equation's one unknown. The output's noise is first taken off
     the lines that do not stand out from it, since derivatives would magnify it.
     """
-    if _unknown(system, signals.y) is None or shapes(system)[0] != 1:
+    if _unknown(system, signals.y) is None:
         return None
     count = signals.y.shape[-1]
     lines = np.fft.rfft(signals.y)

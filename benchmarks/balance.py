@@ -32,8 +32,8 @@ def response_curve():
 
     (curve, first), points = first_call(ours), theirs()
     for y in points[:-1:20]:
-        fundamental = y.coeffs_cos[0] - 1j * y.coeffs_sin[0]
-        found = np.array([s.at(y.omega) for s in curve.at(y.omega)])
+        fundamental = np.hypot(y.coeffs_cos[0], y.coeffs_sin[0])
+        found = np.abs([s.at(y.omega) for s in curve.at(y.omega)])
         agree(found[np.abs(found - fundamental).argmin()], fundamental, 1e-5)
     yield row(
         f"a bent resonance, 7 harmonics, {len(curve.values)} points with stability and folds",

@@ -21,6 +21,7 @@ from qltf_jax.core.types import Scalar
 
 _ITERATIONS, _FREE_ITERATIONS = 10, 60
 _LARGEST_CORRECTION = 0.25
+_ROUGH = 1e-3  # the last correction of a point that is only on the way
 _MEMORY = 30  # an unknown is measured by no less than the largest size that it had, over this
 
 Sizes = Float[Array, " unknowns+1"]
@@ -99,10 +100,10 @@ def _correct(
 ) -> _Newton:
     """Newton's method across `border`. Unless `free`, it gives up as soon as it stops contracting.
 
-    Only a `final` point is solved to the last digits; with GMRES, it also gets no tangent.
+    Only a `final` point is solved to the last digits.
     """
     eps = jnp.finfo(start.dtype).eps
-    goal = jnp.where(final, eps ** (2 / 3), 1e-3)
+    goal = jnp.where(final, eps ** (2 / 3), _ROUGH)
 
     def iterate(state: _Newton) -> _Newton:
         z, position = to_unknowns(path.basis, state.point), state.point[-1]
@@ -111,7 +112,9 @@ def _correct(
         )
         residual = to_point(path.basis, lines, 0.0)
         solver = Bordered(jacobian, path.dense, path.basis.to_real(rate).ravel(), border)
-        ahead = jnp.zeros_like(start).at[-1].set(1)
+        # With GMRES a tangent costs as much as a step, so one that has settled is kept.
+        keeps = (not path.dense) & (state.last <= 10 * _ROUGH)
+        ahead = jnp.zeros_like(start).at[-1].set(1.0 - keeps)
         (step, tangent), reach = solver.solve_and_reach(jnp.stack([residual, ahead]))
 
         point = state.point - step
@@ -141,7 +144,7 @@ def _correct(
         vanishes = (sizes <= 64 * eps * scale).at[-1].set(False)
         return _Newton(
             jnp.where(_spread(path.basis, vanishes), 0, point),
-            tangent,
+            jnp.where(keeps, state.tangent, tangent),
             scale,
             sizes > eps**0.7 * reach,
             solver.orientation(),

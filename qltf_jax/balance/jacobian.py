@@ -12,12 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Complex, Float
 
 from qltf_jax.balance.basis import Basis
 
 LARGEST_DENSE = 1100  # unknowns up to which factorising is the default
-_RESTART, _MOST_RESTARTS = 20, 40
+_RESTART, _MOST_RESTARTS = 30, 12
 
 Vector = Float[Array, " size"]
 
@@ -99,7 +100,7 @@ class Bordered:
         dense: bool,
         column: Array | None = None,
         border: Vector | None = None,
-        accuracy: float = 1e-5,
+        accuracy: float = 1e-3,
     ) -> None:
         self.jacobian, self.dense, self.accuracy = jacobian, dense, accuracy
         self.rows = jnp.append(jnp.repeat(jacobian.row_scale(), jacobian.basis.size), 1)
@@ -147,8 +148,6 @@ class Bordered:
         return solutions[:-1], solutions[-1]
 
     def _iterate(self, b: Vector, transposed: bool) -> Vector:
-        import lineax
-
         times = self.jacobian.flat(self.jacobian.times)
         unit = 1 / (jnp.abs(self.column / self.rows[:-1]).max() + jnp.abs(self.border[-1]))
 
@@ -166,11 +165,15 @@ class Bordered:
         right = adjoint(unknowns)(b) if transposed else b / self.rows
         size = jnp.abs(right).max()
         right = right / jnp.where(size > 0, size, 1)
-        solver = lineax.GMRES(
-            0.0, self.accuracy, max_steps=_MOST_RESTARTS, restart=_RESTART, stagnation_iters=4
-        )
-        matrix = lineax.FunctionLinearOperator(apply, jax.ShapeDtypeStruct(b.shape, b.dtype))
-        y = lineax.linear_solve(matrix, right, solver, throw=False).value
-        y = jnp.where(jnp.abs(apply(y) - right).max() <= 1e3 * self.accuracy, y * size, jnp.nan)
+        y = gmres(
+            apply,
+            right,
+            tol=self.accuracy,
+            restart=_RESTART,
+            maxiter=_MOST_RESTARTS,
+            solve_method="incremental",
+        )[0]
+        left = jnp.linalg.norm(apply(y) - right)
+        y = jnp.where(left <= self.accuracy**0.75 * jnp.linalg.norm(right), y * size, jnp.nan)
         y = jnp.where(size == 0, 0, y)
         return y / self.rows if transposed else unknowns(y)

@@ -90,7 +90,7 @@ def assess(fine: Residual, basis: Basis, dense: bool, z: Unknowns) -> tuple[Arra
     line_by_line = Jacobian(finer, fine.gains, jacobian.slopes, jacobian.size).preconditioner()
     better -= jnp.where(np.arange(finer.lines) < basis.lines, 0, line_by_line(fine(better)))
     left = to_point(basis, fine(better)[:, : basis.lines], 0.0)
-    step = Bordered(jacobian, dense, accuracy=1e-4).solve(left[None])[0]
+    step = Bordered(jacobian, dense).solve(left[None])[0]
     truer = fine.output(fine.terms(better - finer.padded(to_unknowns(basis, step))))
 
     def rms(lines: Array) -> Array:

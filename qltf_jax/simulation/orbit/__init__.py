@@ -1,0 +1,1 @@
+"""A periodic or quasi-periodic motion given as lines: its samples, and its stability."""

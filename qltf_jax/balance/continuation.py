@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from qltf_jax.balance.basis import Basis
 from qltf_jax.balance.jacobian import Bordered, Jacobian, Vector
 from qltf_jax.core.tree import namespace
 from qltf_jax.core.types import Scalar
+from qltf_jax.simulation.orbit.basis import Basis
 
 _ITERATIONS, _FREE_ITERATIONS = 10, 60
 _LARGEST_CORRECTION = 0.25
@@ -41,8 +41,8 @@ class Path(NamedTuple):
 
 
 def _sizes(basis: Basis, vector: Vector) -> Sizes:
-    largest = abs(vector[:-1]).reshape(-1, basis.size).max(1)
-    return namespace(vector).append(largest, abs(vector[-1]))
+    norms = (vector[:-1] ** 2).reshape(-1, basis.size).sum(1) ** 0.5
+    return namespace(vector).append(norms, abs(vector[-1]))
 
 
 def _spread(basis: Basis, sizes: Sizes) -> Vector:

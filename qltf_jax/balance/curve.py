@@ -10,7 +10,6 @@ from jaxtyping import Bool, Complex, Float
 
 from qltf_jax.balance.converge import NEAR_GUESS, Solver, pose
 from qltf_jax.balance.family import FREQUENCY, LEVEL, Span, Varied
-from qltf_jax.balance.floquet import grows
 from qltf_jax.balance.guess import linear_output
 from qltf_jax.balance.result import Balance
 from qltf_jax.balance.search import Attempt
@@ -20,6 +19,7 @@ from qltf_jax.core import checks
 from qltf_jax.core.errors import QLTFWarning, warn
 from qltf_jax.core.promotion import standard_promotion
 from qltf_jax.inputs.multitone import Multitone
+from qltf_jax.simulation.orbit.floquet import grows
 from qltf_jax.spectra.figures import HarmonicDistortion
 
 if TYPE_CHECKING:

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
-from qltf_jax.balance import floquet
 from qltf_jax.balance.continuation import Path, Walk, advance, stuck, to_unknowns
 from qltf_jax.balance.converge import pose
 from qltf_jax.balance.jacobian import Jacobian
@@ -17,6 +16,7 @@ from qltf_jax.balance.plan import Plan
 from qltf_jax.balance.solve import Problem, assess, is_dense
 from qltf_jax.core.tree import Node, namespace
 from qltf_jax.core.types import AnyArray, Scalar
+from qltf_jax.simulation.orbit import floquet
 from qltf_jax.systems.base import System
 from qltf_jax.systems.equations import Equations
 

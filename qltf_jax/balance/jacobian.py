@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Complex, Float
 
-from qltf_jax.balance.basis import Basis
+from qltf_jax.simulation.orbit.basis import Basis
 
 LARGEST_DENSE = 1100  # unknowns up to which factorising is the default
 _RESTART, _MOST_RESTARTS = 30, 12

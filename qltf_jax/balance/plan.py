@@ -9,7 +9,6 @@ from typing import Self
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from qltf_jax.balance.basis import Basis
 from qltf_jax.core import checks
 from qltf_jax.core.errors import TooLarge
 from qltf_jax.core.tree import namespace
@@ -17,6 +16,7 @@ from qltf_jax.core.types import AnyArray
 from qltf_jax.inputs.base import Periodic, each_input
 from qltf_jax.inputs.sampled import Sampled
 from qltf_jax.planning import lattice
+from qltf_jax.simulation.orbit.basis import Basis
 from qltf_jax.systems.base import System, check_system
 
 _LOW_HARMONIC = 32  # a few tones beyond this harmonic cost less with a base frequency each

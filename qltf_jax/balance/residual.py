@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Complex, Float
 
-from qltf_jax.balance.basis import Basis
 from qltf_jax.balance.jacobian import Jacobian, contract
 from qltf_jax.core.types import Scalar
+from qltf_jax.simulation.orbit.basis import Basis
 from qltf_jax.systems.equations import Equations
 
 Unknowns = Complex[Array, "unknowns lines"]

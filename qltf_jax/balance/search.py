@@ -18,9 +18,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qltf_jax.balance.continuation import Path, Walk, advance, select, stuck, to_point, to_unknowns
-from qltf_jax.balance.floquet import grows
 from qltf_jax.balance.jacobian import Jacobian, contract, generic
 from qltf_jax.balance.residual import Residual, Unknowns
+from qltf_jax.simulation.orbit.floquet import grows
 
 _IMPERFECTION = 3e-3
 _SEED = 1e-24  # stands in for the size of a solution that is zero

@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
 
-from qltf_jax.balance import floquet
-from qltf_jax.balance.basis import Basis
 from qltf_jax.balance.continuation import to_point, to_unknowns
 from qltf_jax.balance.jacobian import LARGEST_DENSE, Bordered, Jacobian
 from qltf_jax.balance.residual import Residual, Unknowns
 from qltf_jax.balance.search import Strategy, search
 from qltf_jax.core.errors import TooLarge
 from qltf_jax.core.types import AnyArray
+from qltf_jax.simulation.orbit import floquet
+from qltf_jax.simulation.orbit.basis import Basis
 from qltf_jax.systems.base import System
 from qltf_jax.systems.equations import Equations
 

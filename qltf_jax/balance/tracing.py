@@ -10,13 +10,13 @@ import numpy as np
 
 from qltf_jax.balance.continuation import Walk, stuck, weights
 from qltf_jax.balance.family import BLOCK, Family, Point, walk_on
-from qltf_jax.balance.floquet import grows
 from qltf_jax.core.compiling import Compiled
+from qltf_jax.simulation.orbit.floquet import grows
 
 _MOST_POINTS, _MOST_OUTSIDE = 20_000, 256
 _STEP_OUTSIDE = 0.25
 _HAIR = 1e-14  # a first step that only finds the tangent
-_HALVINGS = 24
+_HALVINGS, _SECANTS = 24, 8
 
 _walk_on = Compiled(walk_on, static_argnums=(5, 6))
 
@@ -129,9 +129,23 @@ class Tracer:
         across = walk.tangent * weights(basis, walk.scale) ** 2
         return float((right.walk.point - walk.point) @ across)
 
+    def _fold(self, left: Point, right: Point, length: float) -> Point | None:
+        """By the secant method on the position's slope; None where that is not smooth."""
+        last, now = (0.0, left.walk.tangent[-1]), (length, right.walk.tangent[-1])
+        for _ in range(_SECANTS):
+            step = now[0] - now[1] * (now[0] - last[0]) / (now[1] - last[1] or np.nan)
+            if not 0 < step <= length or (point := self._step(left.walk, step)) is None:
+                return None
+            if abs(step - now[0]) < 1e-7 * length:
+                return point
+            last, now = now, (step, point.walk.tangent[-1])
+        return None
+
     def _locate(self, left: Point, right: Point, test: Callable[[Point], int]) -> Point:
         """By bisection, the last point from `left` on at which `test` is as it is there."""
         length = self._distance(left, right)
+        if test is _heading and (fold := self._fold(left, right, length)):
+            return fold
         for _ in range(_HALVINGS):
             length /= 2
             if length < 1e-9 or (middle := self._step(left.walk, length)) is None:

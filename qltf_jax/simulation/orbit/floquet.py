@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex
 
-from qltf_jax.balance.basis import Basis
-from qltf_jax.balance.monodromy import NODES, PRODUCTS, magnus_steps, product, radius
 from qltf_jax.core.types import AnyArray
 from qltf_jax.linear.base import term_response
+from qltf_jax.simulation.orbit.basis import Basis
+from qltf_jax.simulation.orbit.monodromy import NODES, PRODUCTS, magnus_steps, product, radius
 from qltf_jax.systems.base import System
 from qltf_jax.systems.dynamics import Dynamics
 from qltf_jax.systems.equations import Equations

@@ -46,10 +46,13 @@ def test_a_derivative(analysed):
 
 def test_the_parts_add_up_to_the_sum(analysed):
     r = analysed[0]
-    summed, direct = r.spectrum(), qj.output_spectrum(SYSTEM, INPUTS, 3)
-    shares = r.power_share()
-    np.testing.assert_allclose(summed.amplitude, direct.at(summed.omega), rtol=1e-10)
-    assert list(shares) == [1, 2, 3]
+    summed = r._summed()
+    on_line = [x.Y[np.isclose(x.omega, 7.5)].sum() / np.pi for x in r]
+    np.testing.assert_allclose(summed.at(7.5), sum(on_line), rtol=1e-13)
+    np.testing.assert_allclose(r[2].Y[r[2].omega == 7.5], r[1, 1].Y[1], rtol=1e-13)
+    # u^2 v has the line 2.5 + 2.5 + 5 once, and 7.5 - 2.5 + 5 and 7.5 + 7.5 - 5 as well.
+    expected = 2 * np.pi * 0.02 * (0.025**2 + 2 * 0.025 * 0.075 + 0.075**2) / 8
+    np.testing.assert_allclose(r[2, 1].U[r[2, 1].omega == 10], expected, rtol=1e-13)
 
 
 def test_tables_and_plots_name_the_degrees(analysed):

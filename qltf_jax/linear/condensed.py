@@ -121,7 +121,7 @@ class Condensed:
         (x,), _, (condition,) = self._solve(np.zeros(1))
         if _EPS * condition < _SINGULAR:
             return x.real.T, self._condense(np.zeros(1))[0]
-        if (limit := at_zero(*self._scaled, self._ports)) is None:
+        if (limit := at_zero(self._scaled, self._ports)) is None:
             return 0 * self._ports.T, np.full((3, *self._signs.shape), np.nan, complex)
         size, unbounded = np.abs(limit.elastic), limit.rigid != 0
         value = self._ports @ limit.elastic + limit.rigid / near_zero() ** limit.exponent
@@ -194,7 +194,8 @@ def condense(matrices: tuple[Any, ...], left: np.ndarray, right: np.ndarray) -> 
     """The `Condensed` of CSR matrices. A recent equal one is used again, with all that it knows."""
     arrays = [x for m in matrices for x in (m.data, m.indices.astype(int), m.indptr.astype(int))]
     key = digest(*arrays, left, right)
-    found = _RECENT[key] = _RECENT.pop(key, None) or Condensed(matrices, left, right, key)
+    found = _RECENT.pop(key) if key in _RECENT else Condensed(matrices, left, right, key)
+    _RECENT[key] = found
     if len(_RECENT) > 4:
         _RECENT.popitem(last=False)
     return found

@@ -86,7 +86,7 @@ def term_stability(
 
     def one(matrix: np.ndarray, delay: np.ndarray) -> tuple[float, complex]:
         own = terms._replace(matrix=matrix.reshape(n, -1), delay=delay)
-        return judge(own.part(own.matrix.any(0))), np.nan
+        return judge(own.part(np.flatnonzero(own.matrix.any(0)))), np.nan
 
     return each_distinct(one, reason, terms.matrix.reshape(*shape, -1), terms.delay)
 

@@ -69,16 +69,18 @@ class Network(LinearPart):
         self,
         filters: Filters,
         sources: tuple[int, ...],
-        rows: Array,
-        deviation: Array,
+        coefficients: Array,
         unknowns: int,
         steady: Array,
         inputs: int,
         dt: float | None,
     ) -> None:
-        """`rows` are the equations and the readings; `steady` marks the paths that pass zero."""
-        equations, readings = rows[:unknowns], rows[unknowns:]
-        self._set(deviation=deviation)
+        """`coefficients` are the equations over the readings, and then their `deviation`.
+
+        `steady` marks the paths that have a gain at zero frequency.
+        """
+        equations, readings = jnp.split(coefficients[0], [unknowns])
+        self._set(deviation=coefficients[1])
         self._set(filters=filters, sources=sources, equations=equations, readings=readings, dt=dt)
         self._set(input_terms=(0,) * inputs, input_of=tuple(range(inputs)), reach=None)
         if len(equations) > 2:  # Cramer's rule keeps the zeros by itself
@@ -173,7 +175,9 @@ class Network(LinearPart):
 
         matrix = self._on_unknowns(equations, gains)
         size = self._on_unknowns(power(equations), power(gains) + gain_variance / _ROUNDING)
-        reach = None if self.reach is None else jnp.where(still, *self.reach[:, :, :, None])
+        reach = self.reach
+        if reach is not None:
+            reach = jnp.where(still, reach[0, :, :, None], reach[1, :, :, None])
         inverse, infinite = small.invert(matrix, lax.stop_gradient(size), reach)
         right = forcing[:n] - small.apply(equations, paths_of(jnp.zeros_like(forcing[:n])))
         z = lax.custom_linear_solve(

@@ -42,8 +42,8 @@ class Block(Node):
         """The block in time, if that is known."""
         return None
 
-    def gap(self, omega: float) -> str:
-        """Why the response is not finite at `omega`; it follows the words "the line"."""
+    def gap(self) -> str:
+        """Why the response can fail to be finite; it follows the words "the line"."""
         return (
             "falls on a pole of linear; move the tones, or take a linear term of nonlinear into it"
         )
@@ -114,7 +114,7 @@ class Function(Block):
     def at(self, omega: Array, params: Mapping[str, Array]) -> Rounded:
         return _computed(jnp.asarray(self.function(omega, params), complex))
 
-    def gap(self, omega: float) -> str:
+    def gap(self) -> str:
         return "lies where linear(omega, params) is not finite: on a pole, or outside its range"
 
 
@@ -131,7 +131,7 @@ class Measured(Block):
         inside = (omega >= knots[0] * (1 - TOLERANCE)) & (omega <= knots[-1] * (1 + TOLERANCE))
         return _computed(jnp.where(inside, value, jnp.nan))
 
-    def gap(self, omega: float) -> str:
+    def gap(self) -> str:
         return (
             f"lies outside the range of the measured frequency response, {self.knots[0]:.9g} to "
             f"{self.knots[-1]:.9g} rad/s; measure a wider range, lower the order or move the tones"

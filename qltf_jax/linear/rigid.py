@@ -7,6 +7,7 @@ With R the rigid modes and W the damping, or the mass if no damping resists them
 So it stays finite between two ports unless the rigid modes move both.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,8 +44,9 @@ def _held(K: Any) -> tuple[Any, np.ndarray] | None:
     return held, held.solve(springs.toarray())
 
 
-def at_zero(K: Any, C: Any, M: Any, ports: np.ndarray) -> Limit | None:
+def at_zero(matrices: Sequence[Any], ports: np.ndarray) -> Limit | None:
     """The limit between (ports, n) rows; None unless symmetric matrices have plain rigid modes."""
+    K, C, M = matrices
     try:
         found = _held(K) if all(map(is_symmetric, (K, C, M))) else None
     except RuntimeError:  # a pivot of exactly zero

@@ -1,7 +1,7 @@
 """Any frequency response in a loop with a static nonlinearity."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,18 @@ from qltf_jax.systems.equations import Filters
 from qltf_jax.systems.functions import as_array, result_shape, static
 from qltf_jax.systems.loop import Loop, biases
 from qltf_jax.systems.ports import as_block
+
+
+class LinearSystem(Protocol):
+    """A linear system of python-control or SciPy."""
+
+    @property
+    def dt(self) -> float | None: ...
+
+
+Linear: TypeAlias = (
+    Callable[[Array, dict[str, Array]], Numbers] | tuple[Numbers, Numbers] | LinearSystem
+)
 
 _AT_ONCE = 1024  # frequencies of a Nyquist plot, so that one compilation serves all
 
@@ -82,7 +94,7 @@ class Feedback(Loop):
     @standard_promotion
     def __init__(
         self,
-        linear: Any,
+        linear: Linear,
         nonlinear: Callable[[Array, dict[str, Array]], Numbers],
         params: Params | None = None,
         inputs: int = 1,
@@ -133,7 +145,7 @@ class Feedback(Loop):
     def _refusal(self, omega: float) -> str | None:
         if (seen := concrete(self)) is None or np.isfinite(seen._sampled(np.array([omega]))).all():
             return None
-        return self._linear.gap(omega)
+        return self._linear.gap()
 
     def _sampled(self, omega: np.ndarray) -> np.ndarray:
         """The block on the host, shape (lines, rows, columns)."""
@@ -193,7 +205,7 @@ class Feedback(Loop):
             steady = np.linalg.solve(matrix + near_zero() * np.eye(len(matrix)), form.b)
         except np.linalg.LinAlgError:
             steady = np.linalg.pinv(matrix) @ form.b
-        return steady @ jnp.concatenate([self._bias(), unknowns])
+        return jnp.matmul(steady, jnp.concatenate([self._bias(), unknowns]))
 
     def _dynamics(self) -> Dynamics:
         if (form := self._linear.realisation()) is None:

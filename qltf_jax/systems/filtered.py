@@ -103,7 +103,8 @@ class FilteredSystem(System):
         return np.arange(len(self._sources)) if self._targets is None else np.array(self._targets)
 
     def _terms(self, gains: Array, z: Array, u: Array) -> Array:
-        paths = gains * jnp.concatenate([z, u])[np.array(self._sources)]
+        signals = jnp.concatenate([z, u])[np.array(self._sources)]
+        paths = jnp.where(jnp.isnan(gains) & (signals == 0), 0, gains) * signals
         if self._targets is None:
             return paths
         return jax.ops.segment_sum(paths, self._term_of(), max(self._targets) + 1)
@@ -157,13 +158,13 @@ class FilteredSystem(System):
             output = jnp.append(output, root.value)
 
         # Every row after the equations becomes one of the linear part's readings.
-        linear = Network(self, sources, *on_paths, n, passes, inputs, self.dt)
+        linear = Network(self, sources, on_paths, n, passes, inputs, self.dt)
         count, products = on_products.shape[1] - n, on_products.shape[2]
         forcing = jnp.pad(on_products[:, :n], ((0, 0), (0, inputs), (inputs, 0)))
         passed_on = np.eye(n + inputs, inputs + products, -n)
         reads = jnp.pad(on_products[:, n:], ((0, 0), (0, 0), (count + inputs, 0)))
         ends = [output.size, count - len(lifted.to_kinks)]
-        to_outputs, to_factors, to_kinks = jnp.split(reads[0] + np.eye(*reads.shape[1:]), ends)
+        to_outputs, to_factors, to_kinks = jnp.split(reads[0] + np.eye(count, reads.shape[2]), ends)
         of_outputs, of_factors, _ = jnp.split(reads[1], ends)
         model = Expansion(
             linear, passed_on - forcing[0], to_outputs, to_factors, lifted.factors, to_kinks

@@ -13,7 +13,7 @@ from qltf_jax.systems.functions import static
 def as_block(linear: Any, dt: float | None) -> Block:
     """`linear` in whichever form it has, with its own sample time if `dt` is None."""
     if isinstance(linear, tuple | list) and len(linear) == 2:
-        return _measured(*linear, dt=dt)
+        return _measured(linear[0], linear[1], dt)
     if not hasattr(linear, "dt"):
         if not callable(linear):
             raise ValueError(
@@ -26,7 +26,7 @@ def as_block(linear: Any, dt: float | None) -> Block:
         values = linear.frdata if hasattr(linear, "frdata") else linear.fresp
         return _measured(linear.omega, values, dt)
     if hasattr(linear, "A"):
-        return _state_space(*(checks.fixed("linear", getattr(linear, x)) for x in "ABCD"), dt=dt)
+        return _state_space(linear, dt)
     if hasattr(linear, "ninputs") and hasattr(linear, "num"):
         return _ratios(linear.num, linear.den, dt)
     raise ValueError(
@@ -53,7 +53,8 @@ def _measured(omega: Any, values: Any, dt: float | None) -> Measured:
     return Measured(knots=omega, pieces=spline.c, dt=dt)
 
 
-def _state_space(a: Any, b: Any, c: Any, d: Any, dt: float | None) -> Model:
+def _state_space(linear: Any, dt: float | None) -> Model:
+    a, b, c, d = (checks.fixed("linear", getattr(linear, x)) for x in "ABCD")
     if not len(a):  # a matrix of gains
         a, b, c = np.full((1, 1), -0.5), np.zeros((1, d.shape[1])), np.zeros((len(d), 1))
     return Model(a=a, b=b, c=c, d=d, dt=dt)

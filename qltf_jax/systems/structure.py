@@ -32,9 +32,8 @@ _MOST_IN_FULL = 100  # degrees of freedom whose lines are solved for to find Flo
 class Structure(Loop):
     """``M q'' + C q' + K q + taps.T @ force(taps @ q, taps @ q', params) = load u``.
 
-    The output is ``read @ q``.
-    The matrices are condensed to the loads, taps and outputs once for each frequency, and that is
-    kept: other parameters and amplitudes factorise nothing again.
+    The output is ``read @ q``. The matrices are condensed to the loads, taps and outputs once for
+    each frequency, and that is kept: other parameters and amplitudes factorise nothing again.
 
     Parameters
     ----------
@@ -92,7 +91,7 @@ class Structure(Loop):
         if any(m.shape[0] != n for m in matrices):
             sizes = "{2}, {1} and {0}".format(*(m.shape for m in matrices))
             raise ValueError(f"M, C and K must have one size, but have shapes {sizes}")
-        if not (held := sum(abs(m) for m in matrices).sum(1) > 0).all():
+        if not (held := np.any([abs(m).sum(1) for m in matrices], 0)).all():
             raise ValueError(
                 f"degree of freedom {held.argmin()} has no mass, damping or stiffness: remove its "
                 "row and column"

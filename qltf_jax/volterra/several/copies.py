@@ -77,12 +77,18 @@ def with_copies(
         len(model.to_outputs) * count,
         (len(model.to_outputs) + len(model.to_factors)) * count,
     )
-    linear = _Copies(model=model, copies=count, copy_of=tuple(copy_of), dt=model.linear.dt)
-    linear = linear._replace(input_terms=(0,) * inputs, input_of=tuple(range(inputs)))
-    reads = jnp.split(jnp.eye(states, states + len(sums))[..., None], [outputs])
+    linear = _Copies(
+        model=model,
+        copies=count,
+        copy_of=tuple(copy_of),
+        dt=model.linear.dt,
+        input_terms=(0,) * inputs,
+        input_of=tuple(range(inputs)),
+    )
+    reads = jnp.eye(states, states + len(sums))[..., None]
     batched = jnp.broadcast_to(
         forcing[..., None].astype(float), (*forcing.shape, model.forcing.shape[-1])
     )
-    return Expansion(linear, batched, *reads, factors)._replace(
+    return Expansion(linear, batched, reads[:outputs], reads[outputs:], factors)._replace(
         output_picks=tuple(range(outputs)), factor_picks=tuple(range(outputs, states))
     )

@@ -88,7 +88,13 @@ def respond_to_several(
     lines.warn_if_lost(answer, parts.counts, tolerance, parts.degrees)
 
     response = ByParts(
-        **dict.fromkeys(("_G", "_valid", "_error", "_source")),
+        _G=None,
+        _Y=None,
+        _U=None,
+        _valid=None,
+        _error=None,
+        _source=None,
+        _parts=(),
         _omega=layout.reported,
         _counts=layout.counts,
         _part_counts=parts.counts,

@@ -52,7 +52,7 @@ def _matrices(path: Path) -> dict[str, Any]:
 
 def _fields(variables: dict[str, Any]) -> dict[str, Any]:
     """The variables, with the fields of a struct named ``struct.field``."""
-    found = {}
+    found: dict[str, Any] = {}
     for name, value in variables.items():
         if (fields := getattr(getattr(value, "dtype", None), "names", None)) and value.size == 1:
             found |= _fields({f"{name}.{field}": value[field].item() for field in fields})

@@ -24,7 +24,7 @@ MOST_PAIRS = 5e7  # entries of the index tables
 _MOST_WORK = 2e11  # complex multiplications per product
 _SCALAR_COST = 3  # a pair of single lines, in units of one element of a pair of tiles
 _ALWAYS_DIRECT = 5e4  # pairs that are not worth an FFT
-_WIDTHS = sorted([*(2**i for i in range(4, 26)), *(3 * 2**i for i in range(9, 24))], reverse=True)
+_WIDTHS = sorted([*(2**i for i in range(4, 26)), *(3 * 2**i for i in range(4, 24))], reverse=True)
 _RANGE = 1e5  # the most that magnitudes may fall within reach of a tile's FFT
 
 
@@ -175,6 +175,7 @@ def _refine(sets: LineSets, width: int, cost: float) -> Tiling | None:
     size = lines_per_tile(width)
     attempts = [(1, np.clip(cost / 8, 4e5, 2e6))]
     attempts += [(w, cost / 8) for w in (width // 64, width // 16) if w >= 16]
+    attempts += [(16, cost / 3)] if 16 < width < 256 else []
     attempts += [(width // 8 if width >= 128 else 1, max(cost, 4e7))]
     for gap in (max(size / 2, 2), np.inf):
         lines = _edge_lines(sets, width, gap)

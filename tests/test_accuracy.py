@@ -1,7 +1,9 @@
 """Every valid line is within 1e-8 of direct convolution in extended precision."""
 
+import re
 import warnings
 
+import jax
 import numpy as np
 import pytest
 from oracles import PAPER, duffing_exact
@@ -77,9 +79,46 @@ def test_a_cliff_in_the_input_is_redone_with_finer_tiles():
     assert valid_share(HUNDRED, amplitude, 9) == 1
 
 
-def test_a_result_beyond_the_range_of_the_error_estimate_is_not_valid():
-    tones = qj.Multitone([15.0, 30.0], 1.0)
-    for gain in (1e12, 1e-12):
-        with pytest.warns(qj.QLTFWarning, match="range of floats"):
-            r = qj.qltf(qj.Duffing(**PAPER, gain=gain), tones, 30)
-        assert r[5].valid.all() and not r[20].valid.any()
+TWO = np.array([1, 2])
+
+
+@pytest.mark.parametrize("gain", [1e-9, 1e8])
+def test_any_g_that_fits_a_float_is_valid(gain):
+    r = qj.qltf(qj.Duffing(**PAPER, gain=gain), qj.Multitone(15.0 * TWO, phases(2) * [1, 1e-6]), 30)
+    exact = duffing_exact(TWO, phases(2) * [1, 1e-6], 15.0, 30, **PAPER)
+    np.testing.assert_allclose(r[30].G, exact[30] * gain**30, rtol=1e-8, equal_nan=False)
+
+
+@pytest.mark.parametrize("gain", [1e-14, 1e14])
+def test_a_g_beyond_the_range_of_floats_is_not_valid(gain):
+    with pytest.warns(qj.QLTFWarning, match="range of floats"):
+        r = qj.qltf(qj.Duffing(**PAPER, gain=gain), qj.Multitone(15.0 * TWO, 1.0), 30)
+    assert r[15].valid.all() and not r[30].valid.any()
+
+
+def test_the_tolerance_that_the_warning_names_keeps_the_lines():
+    system, tones = qj.Duffing(**PAPER), qj.Multitone(0.3 * HUNDRED, phases(100))
+    with pytest.warns(qj.QLTFWarning, match="to 1e-13") as caught:
+        strict = qj.qltf(system, tones, 9, precision="standard", tolerance=1e-13)
+    enough = float(re.search(r"tolerance=(\S+)", str(caught[0].message))[1])
+    r = qj.qltf(system, tones, 9, precision="standard", tolerance=enough)
+    assert enough / 10 <= max(lines.error.max() for lines in r) <= enough
+    np.testing.assert_array_equal(strict[9].valid, r[9].error <= 1e-13)
+    exact = duffing_exact(HUNDRED, phases(100), 0.3, 9, **PAPER)[9]
+    assert (abs(np.asarray(r[9].G) / exact - 1) <= np.asarray(r[9].error)).all()
+
+
+@pytest.mark.filterwarnings("ignore::qltf_jax.QLTFWarning")
+def test_32_bit_mode_keeps_its_promise_and_stays_out_of_later_calls():
+    harmonics = np.arange(1, 201)
+    amplitude = phases(200) * 10 ** (-harmonics / 50)
+    tones, exact = (
+        qj.Multitone(0.15 * harmonics, amplitude),
+        duffing_exact(harmonics, amplitude, 0.15, 3, **PAPER),
+    )
+    for double, tolerance in ((False, 1e-3), (True, 1e-8)):
+        with jax.enable_x64(double):
+            lines = qj.qltf(qj.Duffing(**PAPER), tones, 3, precision="standard")[3]
+        valid = np.asarray(lines.valid)
+        assert valid.mean() > (0.999 if double else 0.5)
+        np.testing.assert_allclose(np.asarray(lines.G)[valid], exact[3][valid], rtol=tolerance)

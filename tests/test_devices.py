@@ -1,6 +1,7 @@
 """Several devices, several processes, and lowering for a GPU that is not there."""
 
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -8,10 +9,12 @@ import sys
 import jax
 import numpy as np
 import pytest
-from oracles import PAPER
+from jax.interpreters import mlir
+from oracles import PAPER, duffing_exact
 
 import qltf_jax as qj
 from qltf_jax.sweeps import runner
+from qltf_jax.volterra.engine import bilinear
 
 STUDY = """
 import numpy as np
@@ -79,11 +82,17 @@ def test_two_processes_equal_one_device(tmp_path, on_one_device):
     check([launch(tmp_path, 2, rank, address) for rank in range(2)], tmp_path, 4, on_one_device)
 
 
-def lowers_for_cuda(function, *arguments):
+def for_cuda(function, *arguments):
     exported = jax.export.export(
         jax.jit(lambda *a: jax.tree.leaves(function(*a))), platforms=["cuda"]
     )
-    module = exported(*arguments).mlir_module()
+    return exported(*arguments).mlir_module()
+
+
+def lowers_for_cuda(function, *arguments):
+    module = for_cuda(function, *arguments)
+    # A scatter that only sets returns its second argument; for complex128 that is a serial loop.
+    assert not re.search(r"\^bb0\(.*complex<f64>.*\n\s*stablehlo.return", module)
     return "stablehlo." in module and "lapack" not in module and "callback" not in module
 
 
@@ -103,6 +112,37 @@ FEW = qj.Multitone([1.0, 2**0.5], 1.0)
 )
 def test_the_kernels_lower_for_cuda(compute):
     assert lowers_for_cuda(lambda *v: compute(qj.Duffing(*v)), *PAPER.values())
+
+
+def test_no_loop_on_an_accelerator_waits_for_the_host():
+    def loss(*values):
+        return abs(qj.qltf(qj.Duffing(*values), MANY, 9)[9].G).sum()
+
+    def bounds(function, *arguments):
+        """Whether each loop compares its counter with a constant."""
+        conditions = re.findall(r"cond \{(.*?)\} do", for_cuda(function, *arguments), re.DOTALL)
+        return {"stablehlo.constant" in text for text in conditions}
+
+    assert bounds(lambda n: jax.lax.fori_loop(0, n, lambda i, x: x + i, 0), 3) == {False}
+    assert bounds(jax.value_and_grad(loss), *PAPER.values()) == {True}
+
+
+def test_the_accelerators_schedule_on_the_cpu(monkeypatch):
+    def use(schedule):
+        rule = mlir.lower_fun(schedule, multiple_results=False)
+        mlir.register_lowering(bilinear._pair_sum, rule, platform="cpu")
+
+    def G(eps2):
+        return qj.qltf(qj.Duffing(**PAPER | {"eps2": eps2}), MANY, 6)[6].G
+
+    monkeypatch.setattr("qltf_jax.planning.costs.sums_at_once", lambda *_, **__: False)
+    use(bilinear.on_accelerator)
+    try:
+        found = jax.jit(G)(PAPER["eps2"])
+    finally:
+        use(bilinear.on_cpu)
+    exact = duffing_exact(np.arange(1, 101), MANY.amplitude, 0.3, 6, **PAPER)[6]
+    np.testing.assert_allclose(found, exact, rtol=1e-8)
 
 
 @pytest.mark.parametrize("name", ["zeta", "eps2"])

@@ -18,7 +18,7 @@ def test_equations_71_to_73_on_a_grid(order):
 
 
 def test_order_5_is_the_symmetrised_harmonic_probe(monkeypatch):
-    monkeypatch.setattr("qltf_jax.volterra.engine.probing._WORKSPACE", 400)  # several uneven chunks
+    monkeypatch.setattr("qltf_jax.planning.costs.GRID_WORKSPACE", 400)  # several uneven chunks
     terms = [(1e5, [("y", 0)] * 2), (5e7, [("y", 0)] * 3)]
     h = polynomial_gfrf(lambda w: 100 - w**2 + 2j * w, lambda w: 1, terms, lambda k, w: 1)
     want = np.mean([h(*w) for w in permutations([W, 3.0, -4.5, 8.0, 0.0])], axis=0)
@@ -69,3 +69,14 @@ def test_a_pole_is_an_error_only_where_it_is_forced():
 def test_bad_frequencies(omegas, message):
     with pytest.raises(ValueError, match=message):
         qj.gfrf(DUFFING, *omegas)
+
+
+@pytest.mark.parametrize("count", [1, 5000])
+def test_a_value_that_rounding_has_spoilt_warns(count):
+    omega = np.linspace(1, 2, count)
+    with pytest.warns(qj.QLTFWarning, match="H_1 cannot be computed to 1e-08 at 100%"):
+        qj.gfrf(qj.Equation("y = exp(u)/(1+exp(u))", u0=40), omega)
+
+
+def test_a_zero_among_larger_values_does_not_warn():
+    assert abs(qj.gfrf(qj.Equation("y' + y + y*y' = u"), 0.7, -0.7)) < 1e-16

@@ -113,5 +113,4 @@ class Compiled:
 
 
 def effort_for(operations: float, runs_once: bool = False) -> Effort:
-    """Unoptimised code takes about 20 ns an operation, and saves about a second of compiling."""
     return "quick" if operations < (2e7 if runs_once else 1e5) else "full"

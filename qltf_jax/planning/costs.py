@@ -7,14 +7,39 @@ changes a result by more than its rounding error.
 import math
 from collections.abc import Sequence
 
+import jax
+
 from qltf_jax.core.compiling import IS_KNOWN_XLA, Effort
 
 FEW_STATES = 6  # up to here, elementwise elimination beats a library's factorisation
 MANY_STATES = 24  # beyond this, a CPU saves time by going through the modes
+FEW_TONES = 8  # up to here, lines are multiplied pair by pair
+ALWAYS_DIRECT = 5e4  # pairs that are not worth an FFT
+WIDTHS = sorted([*(2**i for i in range(4, 26)), *(3 * 2**i for i in range(4, 24))], reverse=True)
+SUM_WORKSPACE = 2**17  # complex numbers in flight in the n-fold sum
+GRID_WORKSPACE = 2**22  # and in H_n on a grid
 BLOCK = 32  # the lines on each side of a dense block of pairs
 REAL_SHARE = 0.4  # a real multiplication, in operations
 ACCELERATOR_OVERHEAD = 1e6  # starting a step of a loop
 _GRIDS = (102.4, 128, 160, 204.8, 256, 320, 409.6, 512, 640, 819.2)  # times a power of ten
+
+
+def tile_pairs(pairs: float, width: int) -> float:
+    """Products of tiles with FFTs of `width`; fetching a pair costs two operations."""
+    return pairs * (width + 2)
+
+
+def finer_levels(width: int, cost: float) -> list[tuple[int, float]]:
+    """The widths to try near edges after `width`, with budgets from the first level's `cost`."""
+    attempts = [(1, min(max(cost / 8, 5e5), 2e6))]
+    attempts += [(w, cost / 8) for w in (width // 64, width // 16) if w >= 16]
+    attempts += [(16, cost / 3)] if 16 < width < 256 else []
+    return [*attempts, (width // 8 if width >= 128 else 1, max(cost, 4e7))]
+
+
+def for_precision(cost: float) -> float:
+    """What ``precision="high"`` may spend on work that could be done for `cost`."""
+    return max(8 * cost, 1e9)
 
 
 def recursion_operations(pairs: float, products: int, lines: int) -> float:
@@ -57,7 +82,7 @@ def recursion_bytes(lines: Sequence[int], products: int, columns: int, outputs: 
 
 def frees_tones(count: int, on_grid: bool, free_pairs: float, own_pairs: float) -> bool:
     """Whether tones are worth treating as independent, which serves any frequencies."""
-    return (count <= 8 or not on_grid) and free_pairs <= max(3e5, 2 * own_pairs)
+    return (count <= FEW_TONES or not on_grid) and free_pairs <= max(3e5, 2 * own_pairs)
 
 
 def padded_top(top: int) -> int:
@@ -94,7 +119,7 @@ def blocks_pay(blocks: int, pairs: int) -> bool:
 
 def is_worth_a_branch(size: int) -> bool:
     """Whether work on `size` numbers is worth skipping, or shielding from XLA's repeating it."""
-    return size > 1e4
+    return size > 1e4 and jax.default_backend() == "cpu"  # an accelerator would wait for the host
 
 
 def solve_chunks(states: int, lines: int, accelerator: bool) -> int:

@@ -14,7 +14,7 @@ import numpy as np
 
 from qltf_jax.core.caches import per_object
 from qltf_jax.core.errors import TooLarge
-from qltf_jax.planning import intervals
+from qltf_jax.planning import costs, intervals
 from qltf_jax.planning.lattice import TOLERANCE
 from qltf_jax.planning.layout import LineSets
 from qltf_jax.planning.pairs import SomePairs, Triples, all_pairs
@@ -22,9 +22,6 @@ from qltf_jax.planning.reach import REMEDY, signed
 
 MOST_PAIRS = 5e7  # entries of the index tables
 _MOST_WORK = 2e11  # complex multiplications per product
-_SCALAR_COST = 3  # a pair of single lines, in units of one element of a pair of tiles
-_ALWAYS_DIRECT = 5e4  # pairs that are not worth an FFT
-_WIDTHS = sorted([*(2**i for i in range(4, 26)), *(3 * 2**i for i in range(4, 24))], reverse=True)
 _RANGE = 1e5  # the most that magnitudes may fall within reach of a tile's FFT
 
 
@@ -86,10 +83,6 @@ def count_pairs(tiles: Sequence[float]) -> float:
     return float(2 * np.convolve(tiles, np.array(tiles, float))[: len(tiles) - 1].sum())
 
 
-def _cost(pairs: float, width: int) -> float:
-    return pairs * (width + _SCALAR_COST - 1)
-
-
 def _widest_band(tones: np.ndarray) -> int:
     """The span of the input's widest band; a gap above half of the top key parts two bands."""
     bands = intervals.runs(tones, max(tones[-1] // 2, 1))
@@ -101,26 +94,35 @@ def choose_width(sets: LineSets, finest: bool = False) -> tuple[int, float]:
     """The first level's FFT width and cost: the cheapest that fits, or the most accurate."""
     tones = sets.keys[0]
     options = [(1, count_pairs(sets.counts))]
-    if tones.dtype.kind == "i" and options[0][1] > _ALWAYS_DIRECT:
+    least = costs.ALWAYS_DIRECT if len(tones) > costs.FEW_TONES else MOST_PAIRS
+    if tones.dtype.kind == "i" and options[0][1] > least:
         # A tile spans about half of the band at most. Wider ones are a last resort.
         widest = int(1.1 * _widest_band(tones))
         widest = max(widest, 16) if options[0][1] > MOST_PAIRS else widest
-        for width in (w for w in _WIDTHS if w <= widest):
+        for width in (w for w in costs.WIDTHS if w <= widest):
             options.append((width, count_pairs([len(_tiles(keys, width)) for keys in sets.keys])))
             if options[-1][1] > MOST_PAIRS or (len(options) > 3 and not finest):
                 break
-    costs = {w: _cost(p, w) for w, p in options if p <= MOST_PAIRS and _cost(p, w) <= _MOST_WORK}
-    if not costs:
+    fitting = {
+        w: costs.tile_pairs(p, w)
+        for w, p in options
+        if p <= MOST_PAIRS and costs.tile_pairs(p, w) <= _MOST_WORK
+    }
+    if not fitting:
         width, pairs = min(options, key=lambda option: option[1])
         if pairs > MOST_PAIRS:
             raise TooLarge("too many products of lines in the recursion", pairs, MOST_PAIRS, REMEDY)
-        raise TooLarge("too many multiplications", _cost(pairs, width), _MOST_WORK, REMEDY)
-    width = min(costs, key=costs.__getitem__)
+        raise TooLarge(
+            "too many multiplications", costs.tile_pairs(pairs, width), _MOST_WORK, REMEDY
+        )
+    width = min(fitting, key=fitting.__getitem__)
     if finest:
-        budget = max(8 * costs[width], 1e9)
+        budget = costs.for_precision(fitting[width])
         pairs_of = dict(options)
-        width = min(w for w in costs if w == width or (costs[w] <= budget and pairs_of[w] <= 1e7))
-    return width, costs[width]
+        width = min(
+            w for w in fitting if w == width or (fitting[w] <= budget and pairs_of[w] <= 1e7)
+        )
+    return width, fitting[width]
 
 
 def _first_level(sets: LineSets, width: int) -> Tiling:
@@ -159,7 +161,7 @@ def _finer_level(
     tiles = [_tiles(keys, width) for keys in sets.keys]
     both = [signed(t)[0] for t in tiles]
     sums = _all_sums([k[at] for k, at in zip(sets.keys, lines, strict=True)], tiles, width)
-    left, found = min(budget / _cost(1, width), MOST_PAIRS / 4), {}
+    left, found = min(budget / costs.tile_pairs(1, width), MOST_PAIRS / 4), {}
     gap = max(gap // lines_per_tile(width), 1)
     for i, j in reversed(list(_splits(len(tiles)))):
         if len(sums[i + j - 1]):
@@ -173,15 +175,11 @@ def _finer_level(
 def _refine(sets: LineSets, width: int, cost: float) -> Tiling | None:
     """The level after one of `width`: as fine as is cheap, for as many edges as can be afforded."""
     size = lines_per_tile(width)
-    attempts = [(1, np.clip(cost / 8, 4e5, 2e6))]
-    attempts += [(w, cost / 8) for w in (width // 64, width // 16) if w >= 16]
-    attempts += [(16, cost / 3)] if 16 < width < 256 else []
-    attempts += [(width // 8 if width >= 128 else 1, max(cost, 4e7))]
     for gap in (max(size / 2, 2), np.inf):
         lines = _edge_lines(sets, width, gap)
         if not any(map(len, lines)):
             return None
-        for finer, budget in attempts:
+        for finer, budget in costs.finer_levels(width, cost):
             if level := _finer_level(sets, lines, finer, size // 2, budget):
                 return level
     return None

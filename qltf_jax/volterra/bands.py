@@ -12,10 +12,10 @@ import jax
 import numpy as np
 
 from qltf_jax.core import checks
+from qltf_jax.core.compiling import Compiled
 from qltf_jax.core.errors import TooLarge, warn
 from qltf_jax.core.tree import concrete, is_traced, namespace
 from qltf_jax.inputs.bandlimited import BandLimited
-from qltf_jax.linear.stability import warn_if_unstable
 from qltf_jax.planning.bands import STRIDES, Comb, cluster_lines, lay_out_comb, usable_count
 from qltf_jax.planning.multisets import count_terms
 from qltf_jax.systems.base import System
@@ -24,6 +24,7 @@ from qltf_jax.volterra.engine.quotient import TOLERANCE
 from qltf_jax.volterra.jobs import check_tolerance, choose_method, recursion_cost
 from qltf_jax.volterra.lines import respond
 from qltf_jax.volterra.response import Response
+from qltf_jax.volterra.verdicts import check_stability
 
 Answers = tuple[BandResponse, dict[str, BandResponse]]
 _STARTS = (480, 240, 120, 60, 30)
@@ -32,7 +33,7 @@ _MOST_LINES = 1e6
 _MOST_TONES = 2**15
 
 
-@jax.jit
+@Compiled
 def _linear_part(system: System) -> Any:
     return system._expand()[0].linear if system._kernel(1) is None else None
 
@@ -157,7 +158,7 @@ def respond_to_band(
         comb = first_within(_CHEAP, _STARTS) or comb_of(_STARTS[-1])
     answers = _on_comb(system, input, comb, order, options)
     if (seen := concrete(system)) is not None:
-        warn_if_unstable(concrete(_linear_part(seen)))
+        check_stability(_linear_part("quick", seen._with_bias()))
     while where := _miss(answers):
         if (finer := first_within(_AFFORDABLE, (4 * comb.count, 2 * comb.count))) is None:
             warn(

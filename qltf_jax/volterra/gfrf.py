@@ -11,27 +11,68 @@ from jax import Array
 from jaxtyping import Complex
 
 from qltf_jax.core import checks
-from qltf_jax.core.compiling import Compiled, effort_for
+from qltf_jax.core.compiling import Compiled
+from qltf_jax.core.errors import warn
 from qltf_jax.core.promotion import standard_promotion
+from qltf_jax.core.rounding import Rounded
 from qltf_jax.core.tree import concrete
 from qltf_jax.core.types import Numbers
-from qltf_jax.linear.stability import warn_if_unstable
+from qltf_jax.planning import costs
 from qltf_jax.systems.base import System, check_system
 from qltf_jax.volterra import verdicts
 from qltf_jax.volterra.engine.evaluate import kernels
 from qltf_jax.volterra.engine.probing import Ports, on_points
+from qltf_jax.volterra.engine.quotient import TOLERANCE, absolute_error, allowed
+
+_MOST_CHECKED = 4096  # points; on a larger grid, only a part of them get an error estimate
 
 
-def _values(system: System, omegas: tuple[Array, ...], ports: Ports | None) -> Any:
-    kernel, point, linear = kernels(system, False, ports)
-    value, on_pole = on_points(*kernel(len(omegas)), omegas)
+def _values(system: System, omegas: tuple[Array, ...], options: tuple[Ports | None, bool]) -> Any:
+    """H_n; its variance if the second of `options` asks for that; and where it was expanded."""
+    ports, errors = options
+    kernel, point, linear = kernels(system, errors, ports)
+    H, on_pole = on_points(*kernel(len(omegas)), omegas)
     for fault in point.faults.values():
         on_pole |= fault
-    value = jnp.where(on_pole, complex(jnp.nan, jnp.nan), value)
-    return jnp.moveaxis(value, 0, -1).reshape(on_pole.shape + point.output.shape), point, linear
+    H = Rounded(jnp.where(on_pole, complex(jnp.nan, jnp.nan), H.value), H.variance)
+    value, variance = (
+        jnp.moveaxis(x, 0, -1).reshape(on_pole.shape + point.output.shape) for x in H
+    )
+    return value, variance if errors else None, point, linear
 
 
-_run = Compiled(_values, static_argnames="ports")
+_run = Compiled(_values, static_argnames="options")
+
+
+def _warn_if_uncertain(
+    system: System, omegas: tuple[np.ndarray, ...], ports: Ports | None, found: Any
+) -> None:
+    """`found` is H_n with its variance, or with None for a large grid.
+
+    Where H_n is far smaller than at frequencies nearby, its error is judged against those.
+    """
+    shape = np.broadcast_shapes(*(w.shape for w in omegas))
+
+    def at(omegas: Sequence[np.ndarray]) -> list[np.ndarray]:
+        effort = costs.effort(np.broadcast(*omegas, 0).size * 3.0 ** len(omegas))
+        return concrete(_run(effort, system, tuple(omegas), (ports, True))[:2])
+
+    if found[1] is None:
+        some = np.unravel_index(np.linspace(0, math.prod(shape) - 1, 509).astype(int), shape)
+        omegas = tuple(np.broadcast_to(w, shape)[some] for w in omegas)
+        found = at(omegas)
+    size, error = np.abs(found[0]), absolute_error(found[1])
+    if (error <= allowed(TOLERANCE) * size).all():
+        return
+    top = max(np.abs(w).max() for w in omegas) or 1.0
+    nearby = at([w + top * 0.01 * math.sqrt(i + 2) for i, w in enumerate(omegas)])[0]
+    if (lost := error > allowed(TOLERANCE) * np.fmax(size, np.abs(nearby))).any():
+        with np.errstate(divide="ignore"):
+            worst = (error[lost] / size[lost]).max()
+        warn(
+            f"H_{len(omegas)} cannot be computed to {allowed(TOLERANCE):g} at {lost.mean():.0%} of "
+            f"the points: its relative error may reach {worst:.1g}. {verdicts.CAUSES}"
+        )
 
 
 def _ports(system: System, inputs: Sequence[int] | None, order: int) -> Ports | None:
@@ -55,6 +96,8 @@ def gfrf(
     system: System, *omegas: Numbers, inputs: Sequence[int] | None = None
 ) -> Complex[Array, "..."]:
     """The symmetric generalised frequency response function H_n(w1, ..., wn), (6).
+
+    Warns where rounding leaves fewer than 8 digits; on a large grid, a sample of it is checked.
 
     Parameters
     ----------
@@ -86,8 +129,9 @@ def gfrf(
     except ValueError:
         shapes = ", ".join(str(w.shape) for w in omegas)
         raise ValueError(f"the frequencies' shapes do not broadcast: {shapes}") from None
-    effort = effort_for(math.prod(shape) * 3.0 ** len(omegas))
-    value, point, linear = _run(effort, system._with_bias(), omegas, ports)
+    system, effort = system._with_bias(), costs.effort(math.prod(shape) * 3.0 ** len(omegas))
+    errors = math.prod(shape) <= _MOST_CHECKED and concrete((system, omegas)) is not None
+    value, variance, point, linear = _run(effort, system, omegas, (ports, errors))
     if (faults := concrete(point.faults)) is not None:
         verdicts.raise_faults(faults)
     if (seen := concrete((value, omegas))) is not None and not np.isfinite(seen[0].sum()):
@@ -103,5 +147,7 @@ def gfrf(
             f"H_{len(omegas)} is infinite at ({where}) rad/s: one of these frequencies, or a sum "
             "of them, falls on a pole"
         )
-    warn_if_unstable(concrete(linear))
+    verdicts.check_stability(linear)
+    if seen is not None and linear is not None and (known := concrete(system)) is not None:
+        _warn_if_uncertain(known, seen[1], ports, (seen[0], concrete(variance)))
     return value

@@ -87,7 +87,7 @@ def _sum_operations(system: System, sets: LineSets) -> float:
     return cost
 
 
-def _recursion_operations(system: System, sets: LineSets) -> float:
+def recursion_operations(system: System, sets: LineSets) -> float:
     pairs, lines = recursion_cost(sets), sum(sets.counts)
     return costs.recursion_operations(pairs, system._product_count(), lines)
 
@@ -104,13 +104,13 @@ def choose_method(system: System, sets: LineSets, method: str) -> tuple[str, flo
             system._kernel(n)  # raises for an order that the system lacks
         return "sum", _sum_operations(system, sets)
     if method == "recursion":
-        return method, _recursion_operations(system, sets)
+        return method, recursion_operations(system, sets)
     try:
         by_sum = _sum_operations(system, sets)
     except TooLarge:
-        return "recursion", _recursion_operations(system, sets)
+        return "recursion", recursion_operations(system, sets)
     try:
-        by_recursion = _recursion_operations(system, sets)
+        by_recursion = recursion_operations(system, sets)
     except TooLarge:
         by_recursion = math.inf
     cheaper = costs.sum_is_cheaper(by_sum, by_recursion, len(sets.counts))
@@ -129,7 +129,7 @@ def check_memory(system: System, sets: LineSets, method: str, derivatives: int =
     order = len(sets.counts)
     if method == "sum":
         size = sum(multiset_bytes(sets, n) for n in range(1, order + 1))
-    elif sum(sets.counts) * (1 + derivatives) > 1e4:  # below, the model itself is the most of it
+    elif sum(sets.counts) * (1 + derivatives) * max(system._product_count(), 2) > 1e5:
         size = workspace(system, sets) * (1 + derivatives)
     else:
         return

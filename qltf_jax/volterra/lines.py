@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.core import Tracer
 
 from qltf_jax.core import checks
 from qltf_jax.core.compiling import Compiled
 from qltf_jax.core.errors import warn
 from qltf_jax.core.rounding import scale
-from qltf_jax.core.tree import concrete, is_traced
+from qltf_jax.core.tree import concrete
 from qltf_jax.expansion.form import Faults
-from qltf_jax.linear.stability import warn_if_unstable
 from qltf_jax.planning import costs
 from qltf_jax.planning.layout import Layout
 from qltf_jax.planning.reuse import on_full_grid, reusable
@@ -29,6 +29,7 @@ from qltf_jax.volterra.jobs import (
     choose_method,
     make_tables,
     pad_to,
+    recursion_operations,
     tone_slots,
 )
 from qltf_jax.volterra.response import Response
@@ -82,7 +83,7 @@ def _trimmed(answer: Answer, slopes: Slopes, lines: int) -> tuple[Answer, Slopes
         return answer, slopes
 
     def cut(x: Array) -> Any:
-        return (x if is_traced(x) else np.asarray(x))[..., :lines]
+        return (x if isinstance(x, Tracer) else np.asarray(x))[..., :lines]
 
     arrays = {x: cut(getattr(answer, x)) for x in ("G", "Y", "U", "valid", "lost", "error")}
     slopes = {name: (cut(dG), cut(dY), rest) for name, (dG, dY, rest) in slopes.items()}
@@ -106,7 +107,7 @@ def needs_finer(valid: Any, layout: Layout) -> bool:
 
 
 def has_finer(layout: Layout) -> bool:
-    return choose_width(layout.sets, finest=True) != choose_width(layout.sets)
+    return choose_width(layout.sets, True)[0] < choose_width(layout.room or layout.sets)[0]
 
 
 def raise_failures(
@@ -156,14 +157,13 @@ def respond(
     method, operations = choose_method(system, layout.sets, method)
     check_memory(system, layout.sets, method, sum(np.size(system._value(x)) for x in wrt))
     system = system._with_bias()
+    padded = on_full_grid(layout) if method == "recursion" else layout
 
     def run(finest: bool) -> tuple[Answer, Slopes]:
-        used, work, stages = layout, operations, 1
-        counts: tuple[int, ...] = ()
-        if method == "recursion":
-            used = layout if finest else on_full_grid(layout)
-            room = used.room or used.sets
-            work, counts = choose_method(system, room, method)[1], room.counts
+        used, work, stages = layout if finest else padded, operations, 1
+        counts = (used.room or used.sets).counts if method == "recursion" else ()
+        if counts:
+            work = recursion_operations(system, used.room or used.sets)
             stages = costs.stages(work, system._product_count(), sum(counts))
         tables = make_tables(used, method, finest, stages)
         effort = costs.effort(work * (1 + len(wrt)), runs_once, counts)
@@ -173,10 +173,10 @@ def respond(
         return _trimmed(answer, slopes, sum(layout.counts))
 
     answer, slopes = run(precision == "high")
-    if precision == "auto" and method == "recursion" and needs_finer(answer.valid, layout):
+    if precision == "auto" and method == "recursion" and needs_finer(answer.valid, padded):
         answer, slopes = run(True)
     if not quiet:
-        warn_if_unstable(concrete(answer.linear))
+        verdicts.check_stability(answer.linear)
         warn_if_lost(answer, layout.counts, tolerance)
 
     response = Response(

@@ -1,19 +1,24 @@
 """`plot_gfrf`."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qltf_jax.core import checks
 from qltf_jax.core.errors import optional
 from qltf_jax.core.plotting import frequency_axis, on_host, phase_degrees
+from qltf_jax.core.types import Numbers
 from qltf_jax.systems.base import System
 from qltf_jax.volterra.gfrf import gfrf
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _RANGE_DB = 120  # shown below the peak; a zero of H_2 would stretch the axis without end
 
 
-def _axis(name: str, omega: Any) -> np.ndarray:
+def _axis(name: str, omega: Numbers) -> np.ndarray:
     values = checks.fixed(name, omega)
     if values.ndim != 1 or len(values) < 2 or (np.diff(values) <= 0).any():
         raise ValueError(f"{name} must be a row of two or more ascending frequencies, in rad/s")
@@ -31,27 +36,39 @@ def _one_output(values: np.ndarray, output: int | None) -> np.ndarray:
 
 
 def plot_gfrf(
-    system: System, omega: Any, omega2: Any = None, *, hz: bool = False, output: int | None = None
-) -> Any:
+    system: System,
+    omega: Numbers,
+    omega2: Numbers | None = None,
+    *,
+    hz: bool = False,
+    output: int | None = None,
+    inputs: Sequence[int] | None = None,
+) -> "Figure":
     """Draw the symmetric H_2: its magnitude as a surface, and its phase as a map.
 
     Parameters
     ----------
-    system : Duffing, Equation, StateSpace, Kernels or GFRFs
+    system : System
     omega, omega2 : (points,) arrays
         The first and the second frequency, ascending, in rad/s; by default the same.
     hz : bool
         Whether the axes show Hz. `omega` stays in rad/s.
     output : int, optional
         Which output, if there are several.
+    inputs : (int, int), optional
+        The input of each frequency, if there are several.
 
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> figure = qj.plot_gfrf(qj.Duffing(10, 0.1, 1e3, 5e5), np.linspace(-20, 20, 21))
     """
     first = _axis("omega", omega)
     second = first if omega2 is None else _axis("omega2", omega2)
-    H = _one_output(on_host(gfrf(system, first, second[:, None])), output)
+    H = _one_output(on_host(gfrf(system, first, second[:, None], inputs=inputs)), output)
     if not H.any():
         raise ValueError("H_2 is zero at all of these frequencies, so there is no surface to draw")
     size = np.abs(H)

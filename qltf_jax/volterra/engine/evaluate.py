@@ -15,6 +15,7 @@ from qltf_jax.core.tree import Node
 from qltf_jax.core.types import Scalar
 from qltf_jax.expansion.form import Expansion, Factors, Faults, OperatingPoint
 from qltf_jax.linear.base import LinearPart
+from qltf_jax.planning import costs
 from qltf_jax.planning.plan import Plan
 from qltf_jax.systems.base import System
 from qltf_jax.volterra.engine.nfold import nfold_sum
@@ -89,6 +90,12 @@ def input_powers(tables: Tables, u: Array) -> Rounded:
     )[0]
 
 
+def scaled_powers(tables: Tables, u: Array) -> Scaled:
+    """`input_powers`, held as high as floats allow, which leaves room for their smallest lines."""
+    large, exponent = raised(u, len(tables.counts))
+    return Scaled(input_powers(tables, large), exponent)
+
+
 def at_rest() -> OperatingPoint:
     """The operating point of a system that is given by its kernels."""
     return OperatingPoint(jnp.zeros(()), jnp.zeros(0), Faults())
@@ -154,7 +161,7 @@ def evaluate(
     tables: Tables,
     amplitude: Array,
     axes: Any = None,
-    powers: Rounded | None = None,
+    powers: Scaled | None = None,
     skip: int = 0,
     tolerance: Scalar = TOLERANCE,
 ) -> Answer:
@@ -165,7 +172,7 @@ def evaluate(
     axes
         Marks the system's batched parameters, as `jax.vmap` takes it; None for one system.
     powers
-        `input_powers`, where many calls share one input.
+        `scaled_powers`, where many calls share one input.
     skip
         How many of the first reported lines are not wanted.
     tolerance
@@ -189,14 +196,13 @@ def evaluate(
     else:
         model, point = over_batch(lambda one: one._expand())
         Y, on_pole = recurse_in_range(model, tables.plan, tables.indices, tables.omega, u)
-        large, exponent = raised(u, len(tables.counts))
-        U = unscaled(powers) if powers else Scaled(input_powers(tables, large), exponent)
-        linear = model.linear
+        U, linear = powers or scaled_powers(tables, u), model.linear
+        U = U if isinstance(U, Scaled) else unscaled(U)
     failed = on_pole.any(0)
     for fault in point.faults.values():
         failed |= fault
     finish = partial(_finish, tables, Y, U, size, failed, skip, tolerance)
     # A caller moves the batch to the front. Fused with that, the division is not vectorised.
-    batched = Y.signal.value.shape[-1] > 1
+    batched = Y.signal.value.shape[-1] > 1 and costs.is_worth_a_branch(Y.signal.value.size)
     found = zeros_unless(tables.tone_line[0] >= 0, finish) if batched else finish()
     return Answer(*found, on_pole, point, linear)  # type: ignore[call-arg]

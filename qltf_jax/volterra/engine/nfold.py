@@ -11,10 +11,9 @@ from jax import Array, lax
 
 from qltf_jax.core.arrays import conjugate_where, take
 from qltf_jax.core.rounding import ROUNDING, Rounded, power, scale, zeros_unless
+from qltf_jax.planning import costs
 from qltf_jax.planning.multisets import Multisets
 from qltf_jax.volterra.engine.probing import Gfrf
-
-_WORKSPACE = 2**17  # complex numbers in flight
 
 
 def _diagonals(x: Array) -> Array:
@@ -67,7 +66,7 @@ def nfold_sum(
     omega = take(jnp.append(omega, omega[-1]), tone) * (1 - 2 * negative)
     u = conjugate_where(negative, take(jnp.append(u, 0), tone))
 
-    chunks = math.ceil(count / max(16, _WORKSPACE // (size * block**order)))
+    chunks = math.ceil(count / max(16, costs.SUM_WORKSPACE // (size * block**order)))
     chunk = math.ceil(count / chunks)
 
     def in_chunks(x: Array, fill: int = 0) -> Array:

@@ -16,6 +16,7 @@ from jax import Array, lax
 from qltf_jax.core.errors import TooLarge
 from qltf_jax.core.rounding import Rounded, power, scale
 from qltf_jax.expansion.form import Expansion
+from qltf_jax.planning import costs
 from qltf_jax.planning.plan import plan_subsets
 from qltf_jax.volterra.engine.recursion import recurse
 from qltf_jax.volterra.engine.step import advance
@@ -25,7 +26,6 @@ Gfrf = Callable[..., tuple[Rounded, Array]]
 
 _MOST_SPLITS = 3**15
 _MOST_UNROLLED = 3
-_WORKSPACE = 2**22  # complex numbers in flight
 
 
 class Ports(NamedTuple):
@@ -112,23 +112,25 @@ def direct(function: Callable[..., Rounded]) -> Gfrf:
     return lambda *omegas: (function(*omegas), jnp.zeros((1,) * omegas[0].ndim, bool))
 
 
-def on_points(kernel: Gfrf, size: int, omegas: tuple[Array, ...]) -> tuple[Array, Array]:
+def on_points(kernel: Gfrf, size: int, omegas: tuple[Array, ...]) -> tuple[Rounded, Array]:
     """H_n at broadcasting `omegas`, in chunks where each point holds `size` numbers too many."""
     shape = jnp.broadcast_shapes(*(w.shape for w in omegas))
     rank, count = max(len(shape), 1), math.prod(shape)
 
-    def at(*points: Array) -> tuple[Array, Array]:
+    def at(*points: Array) -> list[Array]:
         signal, on_pole = kernel(*points)
-        return signal.value, jnp.broadcast_to(on_pole, signal.value.shape[1:])
+        return [
+            *jnp.broadcast_arrays(*signal),
+            jnp.broadcast_to(on_pole, signal.value.shape[1:])[None],
+        ]
 
-    if size <= 16 or count * size <= _WORKSPACE:
-        value, on_pole = at(*(w.reshape((1,) * (rank - w.ndim) + w.shape) for w in omegas))
-        return value.reshape(len(value), *shape), on_pole.reshape(shape)
-    chunk = max(1, _WORKSPACE // size)
-    flat = jnp.stack([jnp.broadcast_to(w, shape).ravel() for w in omegas], axis=1)
-    chunks = jnp.pad(flat, ((0, -count % chunk), (0, 0)), mode="edge").reshape(
-        -1, chunk, len(omegas)
-    )
-    value, on_pole = lax.map(lambda points: at(*points.T), chunks)
-    value = value.swapaxes(0, 1).reshape(value.shape[1], -1)
-    return value[:, :count].reshape(-1, *shape), on_pole.ravel()[:count].reshape(shape)
+    if size <= 16 or count * size <= costs.GRID_WORKSPACE:
+        found = at(*(w.reshape((1,) * (rank - w.ndim) + w.shape) for w in omegas))
+    else:
+        chunk = max(1, costs.GRID_WORKSPACE // size)
+        flat = jnp.stack([jnp.broadcast_to(w, shape).ravel() for w in omegas], axis=1)
+        flat = jnp.pad(flat, ((0, -count % chunk), (0, 0)), mode="edge")
+        chunks = lax.map(lambda points: at(*points.T), flat.reshape(-1, chunk, len(omegas)))
+        found = [x.swapaxes(0, 1).reshape(x.shape[1], -1)[:, :count] for x in chunks]
+    value, variance, on_pole = (x.reshape(len(x), *shape) for x in found)
+    return Rounded(value, variance), on_pole[0]

@@ -60,11 +60,20 @@ def _smaller_neighbour(size: Array, order: Array) -> Array:
     return jnp.fmin(below, above)
 
 
+def absolute_error(variance: Any) -> Any:
+    """The error that is reported for a value of this `variance`."""
+    return _MARGIN * float(float_info().eps) * namespace(variance).sqrt(variance)
+
+
+def _in_range(size: Array) -> Array:
+    """Whether a power is so far inside the range of floats that its variance is too."""
+    return (size > float(float_info().tiny) ** 0.9) & (size < jnp.inf)
+
+
 def relative_error(size: Array, variance: Array) -> Array:
     """The relative error of a value of power `size`; infinite where it cannot be estimated."""
-    info = float_info()
-    known = (size > float(info.tiny) ** 0.9) & (size < jnp.inf) & (variance < jnp.inf)
-    return jnp.where(known, _MARGIN * float(info.eps) * jnp.sqrt(variance / size), jnp.inf)
+    known = _in_range(size) & (variance < jnp.inf)
+    return jnp.where(known, absolute_error(variance / size), jnp.inf)
 
 
 def allowed(tolerance: Scalar) -> Scalar:
@@ -85,16 +94,24 @@ def _judge(y: Rounded, u: Rounded, order: Array) -> tuple[Array, Array, Array]:
     Y is zero if nothing reaches it, or if it cancels to far below G on the lines beside it. Its
     error is then relative to those.
     """
-    y_power, u_power, unit = power(y.value), power(u.value), float(float_info().eps) ** 2
-    of_u = relative_error(u_power, u.variance)
-    error = jnp.sqrt(relative_error(y_power, y.variance) ** 2 + of_u**2)
-    beside = _smaller_neighbour(jnp.where(error < 1, y_power / u_power, jnp.nan), order)
-    of_zero = jnp.where(y.variance == 0, 0, relative_error(beside * u_power, y.variance))
-    zero = (y_power <= _VANISHED * unit * y.variance) & (of_zero <= allowed(TOLERANCE) / 1e3)
-    zero &= (y.variance > 0) | (y.value == 0)  # else the squares have underflowed
-    vanishes = (u_power <= _VANISHED * unit * u.variance) & ((u.variance > 0) | (u.value == 0))
-    error = jnp.where(zero, jnp.maximum(of_zero, of_u), error)
-    return jnp.where(vanishes, jnp.inf, error), zero, vanishes
+    y_power, u_power = power(y.value), power(u.value)
+
+    def within(error: Any, size: Array, variance: Array) -> Array:
+        return _in_range(size) & (variance * float(absolute_error(1.0) / error) ** 2 <= size)
+
+    def vanishes(x: Rounded, size: Array) -> Array:  # with no variance, squares have underflowed
+        noise = _VANISHED * float(float_info().eps) ** 2 * x.variance
+        return (size <= noise) & ((x.variance > 0) | (x.value == 0))
+
+    has_u = within(1.0, u_power, u.variance)
+    known = has_u & within(1.0, y_power, y.variance)
+    beside = u_power * _smaller_neighbour(jnp.where(known, y_power / u_power, jnp.nan), order)
+    exact = y.variance == 0
+    zero = vanishes(y, y_power) & (exact | within(allowed(TOLERANCE) / 1e3, beside, y.variance))
+    of_y = jnp.where(exact, 0, y.variance / jnp.where(zero, beside, y_power))
+    error = absolute_error(of_y + u.variance / u_power)
+    estimated = _in_range(u_power) & (zero | _in_range(y_power)) & (error < jnp.inf)
+    return jnp.where(estimated, error, jnp.inf), zero, vanishes(u, u_power)
 
 
 def quotient(y: Array, u: Array) -> Array:

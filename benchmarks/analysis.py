@@ -12,7 +12,7 @@ import numpy as np
 import qltf_jax as qj
 from benchmarks import baselines, chain
 from benchmarks.baselines import PAPER
-from benchmarks.timing import agree, best_times, first_call, row
+from benchmarks.timing import agree, best_times, first_call, row, timed
 
 DUFFING = qj.Duffing(**PAPER)
 
@@ -45,6 +45,42 @@ def recursion():
     yield row(work, "`numpy.convolve`", *best_times(ours, theirs), faster=10, **first)
 
 
+def plain_peer():
+    for count, order, limit in ((30, 3, 8), (1000, 7, 4), (100, 25, 10)):
+        ours = partial(qj.qltf, DUFFING, multitone(count), order)
+        theirs = partial(baselines.jitted_fft, *baselines.tones(count), order, **PAPER)
+        result, first = first_call(ours)
+        exact, plain = by_convolution(count, order)[order], np.asarray(theirs()[order])
+        agree(result[order].G, exact)
+        agree(plain[:count], exact[:count], 1e-6)
+        wrong = np.mean(~(abs(plain - exact) <= 0.01 * abs(exact)))
+        note = f"the plain FFT is off by more than 1% on {wrong:.0%} of the lines of order {order}"
+        work, times = f"K = {count}, order {order}", best_times(ours, theirs, rounds=3)
+        yield row(work, "plain jitted FFT", *times, at_most=limit, note=note, **first)
+
+
+def new_frequencies():
+    compiled = []
+
+    def listen(event, *_, **__):
+        compiled.append(event.endswith("jaxpr_to_mlir_module_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    seconds = np.r_[np.arange(2, 102) / 8 + 1, np.sqrt(2) + np.arange(100) / 97]
+    pairs = [qj.Multitone([1.0, w], [1.0, 0.5j]) for w in seconds]
+    grids = [multitone(count) for count in range(40, 80, 2)]
+    cases = (("200 pairs of tones", pairs, 1 + 2), ("K = 40, 42, ... 78", grids, 4))
+    for work, inputs, most in cases:
+        compiled.clear()
+        calls = [timed(partial(qj.qltf, DUFFING, tones, 4)) for tones in inputs]
+        count, times = sum(compiled), [seconds for _, seconds in calls]
+        agree(calls[-1][0][4].G[-1], qj.gfrf(DUFFING, *[inputs[-1].omega[-1]] * 4))
+        work, first = f"{work}, one call each, order 4: the median call", times[0]
+        found = row(work, "the first call", np.median(times), first, first_call_s=first)
+        note = f"{count} compilations in all"
+        yield found | {"target": f"at most {most} compilations", "met": count <= most, "note": note}
+
+
 def _check_large(G, count, order):
     """The plain FFT is right in the lower part; the top lines depend on the top tones alone."""
     step, amplitude = baselines.tones(count)
@@ -69,6 +105,7 @@ def large():
     note = f"the plain FFT is off by more than 1% on {wrong:.0%} of the lines of order 10"
     yield row(work, "plain FFT", full_s, plain_s, at_most=10, under_gb=4, note=note, **first)
     yield row(work, "ours at K = 10,000", full_s, tenth_s, at_most=15)
+    yield row(f"{work}: the first call", "a later call", first["first_call_s"], full_s, at_most=2.5)
     ffts_s, pairs_s = _parts(multitone(100_000), 10)
     note = f"the sums over pairs of tiles alone take {pairs_s:.2f} s"
     yield row(work, "its own FFTs alone", full_s, ffts_s, note=note)
@@ -81,10 +118,11 @@ def _parts(input, order):
     from qltf_jax.planning.plan import plan_lines
     from qltf_jax.volterra.engine.bilinear import pair_sum
 
-    plan = plan_lines(lay_out(input.omega, order).sets, False, order)
+    sets = lay_out(input.omega, order).sets
+    plan = plan_lines(sets, False, order)
     ffts = pairs = 0.0
-    for stage, indices in zip(plan.stages, plan.indices, strict=True):
-        level, index = stage.levels[0], indices[0]
+    for stage, indices in zip(plan.stages, plan.indices(sets), strict=True):
+        level, index = stage.levels[0], indices.levels[0]
         # Forward: y, y^2 and u^n, except at the last order. Back: y^2, y^3 and u^n.
         tiles = index.split.shape[1] * (stage.orders[0] < order) + level.every.rows[0] - 1
         data = jnp.ones((3 * tiles, level.width), complex)

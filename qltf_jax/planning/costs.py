@@ -11,8 +11,8 @@ import jax
 
 from qltf_jax.core.compiling import IS_KNOWN_XLA, Effort
 
-FEW_STATES = 6  # up to here, elementwise elimination beats a library's factorisation
-MANY_STATES = 24  # beyond this, a CPU saves time by going through the modes
+FEW_STATES = 4  # up to here, elementwise elimination beats a library's factorisation
+MANY_STATES = 12  # beyond this, a CPU saves time by going through the modes
 FEW_TONES = 8  # up to here, lines are multiplied pair by pair
 ALWAYS_DIRECT = 5e4  # pairs that are not worth an FFT
 WIDTHS = sorted([*(2**i for i in range(4, 26)), *(3 * 2**i for i in range(4, 24))], reverse=True)

@@ -54,6 +54,15 @@ def _collapse(cube: Array, factors: list[Array]) -> Array:
     return cube
 
 
+def _sums(h: Array, amplitudes: list[Array], unit: float = 1.0) -> Array:
+    """Rows of Y_n, (32), and then U_n, (30): the sums over a cube of terms with equal frequency.
+
+    Y_n = sum of H_n(w_1, ..., w_n) A_1 ... A_n,        U_n = sum of A_1 ... A_n
+    """
+    ones = jnp.full((1,) * h.ndim, unit, h.dtype)
+    return jnp.concatenate([_collapse(h, amplitudes), _collapse(ones, amplitudes)])
+
+
 def nfold_sum(
     kernel: Gfrf, size: int, terms: Multisets, lines: int, omega: Array, u: Array
 ) -> tuple[Rounded, Rounded, Array]:
@@ -85,10 +94,7 @@ def nfold_sum(
         h, on_pole = zeros_unless(weight[0] > 0, lambda: kernel(*omegas))
         # Errors add linearly here: terms in phase can pile up before they cancel.
         deviation = jnp.where(on_pole, jnp.inf, jnp.sqrt(h.noise))
-        ones = jnp.ones((1,) * deviation.ndim)
-        values = [_collapse(x, amplitudes) for x in (h.value, ones.astype(complex))]
-        errors = [_collapse(x, sizes) for x in (deviation, ones * ROUNDING**0.5)]
-        return jnp.concatenate(values), jnp.concatenate(errors)
+        return _sums(h.value.astype(complex), amplitudes), _sums(deviation, sizes, ROUNDING**0.5)
 
     def add(totals: Any, item: Any) -> Any:
         sums = chunk_sums(item)

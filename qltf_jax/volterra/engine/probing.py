@@ -15,11 +15,11 @@ from jax import Array, lax
 
 from qltf_jax.core.errors import TooLarge
 from qltf_jax.core.rounding import Rounded, power, scale
-from qltf_jax.expansion.form import Expansion
+from qltf_jax.expansion.form import Expansion, Factors
 from qltf_jax.planning import costs
 from qltf_jax.planning.plan import plan_subsets
+from qltf_jax.volterra.engine.holding import next_order
 from qltf_jax.volterra.engine.recursion import recurse
-from qltf_jax.volterra.engine.step import advance
 
 # Broadcasting frequencies -> H_n, shape (outputs, ...), and where it is infinite, shape (...).
 Gfrf = Callable[..., tuple[Rounded, Array]]
@@ -35,39 +35,51 @@ class Ports(NamedTuple):
     chosen: tuple[int, ...]
 
 
+class _Subsets(NamedTuple):
+    """Factors `Held` by subset of the tones, for the products of one more, `subset`.
+
+    Each keeps its own broadcast shape, so on a grid only the last is full size.
+    """
+
+    factors: Factors
+    errors: bool
+    signals: dict[frozenset[int], Rounded]
+    subset: frozenset[int] = frozenset()
+
+    def _product(self, first: frozenset[int]) -> Rounded:
+        left, right = np.array([self.factors.left, self.factors.right])
+        a = jax.tree.map(lambda x: x[left], self.signals[first])
+        b = jax.tree.map(lambda x: x[right], self.signals[self.subset - first])
+        axes = tuple(range(1, a.value.ndim))
+        weight = jnp.expand_dims(self.factors.weight(len(first)), axes)
+        if self.errors:
+            variance = a.noise * power(b.value) + power(a.value) * b.noise
+        else:  # only whether the product is there at all, which decides if a pole matters
+            there = (a.noise > 0).any(axes) & (b.noise > 0).any(axes)
+            variance = 1.0 * there.reshape(weight.shape)
+        return Rounded(scale(a.value, weight) * b.value, variance * weight**2)
+
+    def products(self) -> Rounded | None:
+        terms = [self._product(x) for x in self.signals if x < self.subset and self.factors.left]
+        return jax.tree.map(lambda *xs: sum(xs[1:], xs[0]), *terms) if terms else None
+
+    def with_factors(self, factors: Rounded) -> "_Subsets":
+        return self._replace(signals=self.signals | {self.subset: factors})
+
+
 def _unrolled(
     model: Expansion, omegas: tuple[Array, ...], tones: np.ndarray, errors: bool
 ) -> tuple[Rounded, Array]:
-    """Each subset keeps its own broadcast shape, so on a grid only the last is full size."""
-    left, right = (np.array(rows, int) for rows in (model.factors.left, model.factors.right))
-    factors: dict[frozenset[int], Rounded] = {}
-    on_pole = jnp.zeros((), bool)
-
-    def product(first: frozenset[int], second: frozenset[int]) -> Rounded:
-        a = jax.tree.map(lambda x: x[left], factors[first])
-        b = jax.tree.map(lambda x: x[right], factors[second])
-        weight = model.factors.weight(len(first)).reshape(-1, *[1] * omegas[0].ndim)
-        if errors:
-            variance = a.noise * power(b.value) + power(a.value) * b.noise
-        else:  # only whether the product is there at all, which decides if a pole matters
-            axes = tuple(range(1, a.value.ndim))
-            variance = 1.0 * ((a.noise > 0).any(axes) & (b.noise > 0).any(axes)).reshape(
-                weight.shape
-            )
-        return Rounded(scale(a.value, weight) * b.value, variance * weight**2)
-
+    held, on_pole = _Subsets(model.factors, errors, {}), jnp.zeros((), bool)
     for n in range(1, len(omegas) + 1):
-        for subset in map(frozenset, combinations(range(len(omegas)), n)):
-            omega = jnp.asarray(sum(omegas[i] for i in sorted(subset)))
-            parts = [part for part in factors if part < subset]
-            u: Array | None = jnp.tensordot(
-                tones[..., min(subset)] * (n == 1), jnp.ones(omega.shape, complex), 0
-            )
-            products = None
-            if parts and len(left):
-                terms = [product(part, subset - part) for part in parts]
-                u, products = None, jax.tree.map(lambda *xs: sum(xs[1:], xs[0]), *terms)
-            outputs, factors[subset], hit = advance(model, n, omega, u, products)
+        for subset in combinations(range(len(omegas)), n):
+            omega, u = jnp.asarray(sum(omegas[i] for i in subset)), None
+            if n == 1 or not model.factors.left:
+                u = jnp.tensordot(
+                    tones[..., subset[0]] * (n == 1), jnp.ones(omega.shape, complex), 0
+                )
+            held = held._replace(subset=frozenset(subset))
+            outputs, held, hit = next_order(model, held, n, omega, u)
             on_pole |= hit
     return outputs, on_pole
 

@@ -18,6 +18,8 @@ from qltf_jax.planning.plan import Indices
 from qltf_jax.planning.tiles import lines_per_tile
 from qltf_jax.volterra.engine.bilinear import pair_sum
 
+_WEIGHT = 1 / 8  # the power of a tile's energy that weights its worst relative error
+
 
 class Store(NamedTuple):
     """One row per tile."""
@@ -29,7 +31,7 @@ class Store(NamedTuple):
 
 
 def _moment_count(width: int) -> int:
-    return 2 if width == 1 else 5
+    return 2 if width == 1 else 6
 
 
 def empty_store(table: PairTable, products: int, batch: int, width: int) -> Store:
@@ -60,8 +62,12 @@ def _moments(signal: Rounded, split: Array) -> tuple[Array, Array]:
         line = jnp.concatenate([line[:, : half + 1], line[:, -half:]], axis=1)
         relative = signal.variance / jnp.maximum(_local_power(signal.value), float_info().tiny)
         energy, noise = (take(x, line, 1).sum(2) for x in (power(signal.value), signal.variance))
-        worst = energy * jnp.minimum(take(relative, line, 1).max(2), float_info().eps ** -2.5)
-        left, right = [energy, noise, energy, worst, energy], [energy, energy, noise, energy, worst]
+        weight = energy**_WEIGHT
+        worst = weight * jnp.minimum(take(relative, line, 1).max(2), float_info().eps ** -2.5)
+        left, right = (
+            [noise, energy, energy, weight, worst, weight],
+            [energy, noise, energy, weight, weight, worst],
+        )
     return jnp.moveaxis(stack(left), 2, 0), jnp.moveaxis(stack(right), 2, 0)
 
 
@@ -87,9 +93,17 @@ def remember(store: Store, rows: Store, index: Indices) -> Store:
     return Store(*(overwrite(*pair, index.offset) for pair in zip(store, rows, strict=True)))
 
 
+def rescaled(store: Store, gain: Array) -> Store:
+    """The store of signals that are `gain` times as large, which has shape (rows, batch)."""
+    gain, is_energy = gain[:, None, None], np.arange(store.left_error.shape[1])[:, None, None] < 3
+    root = jnp.where(is_energy, gain, gain**_WEIGHT)  # its square may overflow
+    values = (scale(x, gain[: len(x), 0, ..., None]) for x in store[:2])
+    return Store(*values, *(x * root[: len(x)] * root[: len(x)] for x in store[2:]))
+
+
 def peak_energy(rows: Store) -> Array:
     """The power of the largest tile of any factor, shape (batch,)."""
-    return jnp.maximum(rows.left_error[:, -1], rows.right_error[:, 0]).max((0, 1))
+    return jnp.maximum(rows.left_error[:, 1], rows.right_error[:, 0]).max((0, 1))
 
 
 def _variance(error: Array, index: Indices, value: Array, width: int) -> Array:
@@ -98,13 +112,16 @@ def _variance(error: Array, index: Indices, value: Array, width: int) -> Array:
     An FFT's own error is spread over its tile, but with spurs where one line dominates; hence
     the square root of the width. The error inherited from the factors has two upper estimates:
     their variance spread evenly over the tile, and their worst relative error. The first is far
-    too high on a slope, and the second beside one bad line, so the lesser is taken.
+    too high on a slope, and the second beside one bad line, so the lesser is taken. The
+    second is a mean over the pairs of tiles. It hardly favours the strong ones, since these may
+    fill other lines of the tile than the weak ones do.
     """
-    energy, spread, worst = error[:, 0], error[:, 1] + error[:, 2], error[:, 3] + error[:, 4]
+    spread, energy = error[:, 0] + error[:, 1], error[:, 2]
+    weight, worst = error[:, 3], error[:, 4] + error[:, 5]
     per_tile = [
         4 * energy / np.sqrt(width),
         spread / lines_per_tile(width),
-        worst / jnp.maximum(energy, float_info().tiny),
+        worst / jnp.maximum(weight, float_info().tiny),
     ]
     own, spill = (
         [take(x.swapaxes(0, 1), lax.div(place, jnp.int32(width)), 1) for x in per_tile]

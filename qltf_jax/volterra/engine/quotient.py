@@ -106,7 +106,10 @@ def _judge(y: Rounded, u: Rounded, order: Array) -> tuple[Array, Array, Array]:
     has_u = within(1.0, u_power, u.variance)
     known = has_u & within(1.0, y_power, y.variance)
     beside = u_power * _smaller_neighbour(jnp.where(known, y_power / u_power, jnp.nan), order)
-    exact = y.variance == 0
+    # Beside lines that are on their way to underflow, a zero may have underflowed.
+    exact = (y.variance == 0) & ~((y.value != 0) & (y_power < 1) & ~_in_range(y_power)).any(
+        1, keepdims=True
+    )
     zero = vanishes(y, y_power) & (exact | within(allowed(TOLERANCE) / 1e3, beside, y.variance))
     of_y = jnp.where(exact, 0, y.variance / jnp.where(zero, beside, y_power))
     error = absolute_error(of_y + u.variance / u_power)

@@ -1,7 +1,9 @@
 """The order recursion on lines: a compiled loop over the orders, and its derivative."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +13,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from qltf_jax.core.arrays import overwrite, take, two_to, window
 from qltf_jax.core.rounding import Rounded, scale, zeros_unless
-from qltf_jax.expansion.form import Expansion
+from qltf_jax.expansion.form import Expansion, Factors
 from qltf_jax.planning import costs
 from qltf_jax.planning.plan import Indices, Plan, Stage, StageIndices
+from qltf_jax.volterra.engine.holding import next_order
 from qltf_jax.volterra.engine.products import (
     Store,
     empty_store,
@@ -23,7 +26,6 @@ from qltf_jax.volterra.engine.products import (
     to_rows,
 )
 from qltf_jax.volterra.engine.scaling import Scaled, keep_in_range
-from qltf_jax.volterra.engine.step import advance
 
 
 class _Kind(NamedTuple):
@@ -49,22 +51,6 @@ class _Run(NamedTuple):
     exponents: list[Array]  # likewise: `_State.exponent` when each order was computed
 
 
-def _products(
-    stores: list[Store], stage: Stage, powers: bool, position: Array, indices: tuple[Indices, ...]
-) -> Rounded:
-    """Each level of tiles overrides the one before on the lines that it computes."""
-    lines, *finer = (
-        multiply(store, level.table(powers), position, index)
-        for store, level, index in zip(stores, stage.levels, indices, strict=True)
-    )
-    for part, index in zip(finer, indices[1:], strict=True):
-        assert index.source is not None
-        chosen, source = (index.source >= 0)[:, None], jnp.maximum(index.source, 0)
-        pairs = zip(part, lines, strict=True)
-        lines = Rounded(*(jnp.where(chosen, take(new, source, 1), old) for new, old in pairs))
-    return lines
-
-
 @jax.custom_jvp
 def _with_slope_of(value: Array, other: Array) -> Array:
     """`value`, with the derivative of `other`."""
@@ -74,6 +60,82 @@ def _with_slope_of(value: Array, other: Array) -> Array:
 _with_slope_of.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
 
 
+@dataclass(frozen=True)
+class _Tiled:
+    """Factors `Held` as tiles of lines, in one store for each level."""
+
+    kind: _Kind
+    stage: Stage
+    factors: Factors
+    order: Array
+    indices: tuple[Indices, ...]
+    stores: list[Store]
+    exponent: Array
+
+    def _unless(self, condition: Array, function: Callable[[], Any]) -> Any:
+        large = costs.is_worth_a_branch(self.stores[0].right.size)
+        return zeros_unless(condition, function) if large else function()
+
+    def _multiply(self, stores: list[Store]) -> Rounded:
+        """Each level of tiles overrides the one before on the lines that it computes."""
+        position = self.order - self.stage.orders.start
+        lines, *finer = (
+            multiply(store, level.table(self.kind.powers), position, index)
+            for store, level, index in zip(stores, self.stage.levels, self.indices, strict=True)
+        )
+        for part, index in zip(finer, self.indices[1:], strict=True):
+            assert index.source is not None
+            chosen, source = (index.source >= 0)[:, None], jnp.maximum(index.source, 0)
+            pairs = zip(part, lines, strict=True)
+            lines = Rounded(*(jnp.where(chosen, take(new, source, 1), old) for new, old in pairs))
+        return lines
+
+    @cached_property
+    def found(self) -> Rounded | None:
+        if not self.stores or self.stage.orders.stop == 2:
+            return None
+        return self._unless(self.order > 1, lambda: self._multiply(self.stores))
+
+    def products(self) -> Rounded | None:
+        return self.found
+
+    def with_factors(self, factors: Rounded) -> Self:
+        last = len(self.kind.plan.counts)  # no product needs its factors
+        if not self.stores or self.stage.orders.start == last:
+            return self
+        rows = self._unless(
+            self.order < last,
+            lambda: [to_rows(factors, index, self.factors, self.order) for index in self.indices],
+        )
+        stores = list(map(remember, self.stores, rows, self.indices))
+        if not self.kind.rescales:
+            return replace(self, stores=stores)
+        stores, change = keep_in_range(stores, self.stage.levels, peak_energy(rows[0]), self.order)
+        return replace(self, stores=stores, exponent=self.exponent + change)
+
+
+@dataclass(frozen=True)
+class _Replayed(_Tiled):
+    """The same for derivatives alone: values are taken from an earlier run's final stores."""
+
+    final: list[Store]
+    earlier: Rounded | None  # this order's products
+    gain: Array | float  # what this order has been rescaled by since
+
+    @cached_property
+    def found(self) -> Rounded | None:
+        if self.earlier is None:
+            return None
+        pairs = list(zip(self.stores, self.final, strict=True))
+        slope = self._multiply([done._replace(left=new.left) for new, done in pairs]).value
+        slope += self._multiply([done._replace(right=new.right) for new, done in pairs]).value
+        value = _with_slope_of(self.earlier.value, scale(slope, 1 / self.gain))
+        return self.earlier._replace(value=value)
+
+    def with_factors(self, factors: Rounded) -> Self:
+        return super().with_factors(factors._replace(value=scale(factors.value, self.gain)))
+
+
 def _one_order(
     kind: _Kind,
     stage: Stage,
@@ -81,54 +143,23 @@ def _one_order(
     state: _State,
     item: Any,
 ) -> tuple[_State, Any]:
-    """Multiply the stored orders, `advance`, and store the new factors."""
-    model, omega, u, final = given
-    position, (start, indices), products, exponent = item
-    order, stores = stage.orders.start + position, state.stores
-    large = bool(stores) and costs.is_worth_a_branch(stores[0].right.size)
-
-    def unless(condition: Array, function: Any, *arguments: Any) -> Any:
-        call = partial(function, *arguments)
-        return zeros_unless(condition, call) if large else call()
-
-    def of(stores: list[Store]) -> Rounded:
-        return _products(stores, stage, kind.powers, position, indices)
-
-    # A derivative is taken on the final stores, which may have been rescaled since this order.
-    gain = two_to(order * (final.exponent - exponent)) if final and kind.rescales else 1.0
-    if final and products is not None:
-        pairs = list(zip(stores, final.stores, strict=True))
-        slope = of([done._replace(left=new.left) for new, done in pairs]).value
-        slope += of([done._replace(right=new.right) for new, done in pairs]).value
-        products = products._replace(value=_with_slope_of(products.value, scale(slope, 1 / gain)))
-    elif stores and stage.orders.stop > 2:
-        products = unless(order > 1, of, stores)
-
-    v = None if stores else jnp.zeros((*u.shape[:-2], stage.lines, u.shape[-1]), complex)
+    """`next_order` as the body of a stage's loop."""
+    (model, omega, u, final), (order, (start, indices), products, exponent) = given, item
+    fields = (stage, model.factors, order, indices, state.stores, state.exponent)
+    held = _Tiled(kind, *fields)
+    if final:
+        gain = two_to(order * (final.exponent - exponent)) if kind.rescales else 1.0
+        held = _Replayed(kind._replace(rescales=False), *fields, final.stores, products, gain)
+    v = None if state.stores else jnp.zeros((*u.shape[:-2], stage.lines, u.shape[-1]), complex)
     v = jnp.where(order == 1, u, 0) if stage.orders.start == 1 else v
-    at = window(omega, start, stage.lines)
-    outputs, factors, on_pole = unless(start >= 0, advance, model, order, at, v, products)
+    outputs, later, on_pole = next_order(model, held, order, window(omega, start, stage.lines), v)
 
-    def new_rows() -> list[Store]:
-        signal = Rounded(scale(factors.value, gain), factors.variance)
-        return [to_rows(signal, index, model.factors, order) for index in indices]
+    def write(old: Array, new: Array) -> Array:  # the next order overwrites the padding
+        new = jnp.broadcast_to(new, (len(old), stage.lines, old.shape[2]))
+        return overwrite(old, new, start, 1)
 
-    exponent = later = state.exponent
-    if stores and stage.orders.start < len(kind.plan.counts):
-        rows = unless(order < len(kind.plan.counts), new_rows)
-        stores = list(map(remember, stores, rows, indices))
-        if kind.rescales and not final:
-            stores, change = keep_in_range(stores, stage.levels, peak_energy(rows[0]), order)
-            later += change
-    # Each order's padding is overwritten by the next order.
-    found = jax.tree.map(
-        lambda old, new: overwrite(
-            old, jnp.broadcast_to(new, (len(old), stage.lines, old.shape[2])), start, 1
-        ),
-        (state.outputs, state.on_pole),
-        (outputs, on_pole),
-    )
-    return _State(stores, later, *found), (products, exponent)
+    found = jax.tree.map(write, (state.outputs, state.on_pole), (outputs, on_pole))
+    return _State(later.stores, later.exponent, *found), (held.found, state.exponent)
 
 
 def _loop(
@@ -160,7 +191,7 @@ def _loop(
     given, records = (model, omega, u, earlier.last if earlier else None), []
     for number, (stage, index) in enumerate(zip(stages, indices, strict=True)):
         known = (earlier.products[number], earlier.exponents[number]) if earlier else (None, None)
-        items = (np.arange(len(stage.orders), dtype=np.int32), index, *known)
+        items = (np.array(stage.orders, np.int32), index, *known)
         state, record = lax.scan(partial(_one_order, kind, stage, given), state, items)
         records.append(record)
     return _Run(state, *map(list, zip(*records, strict=True)))

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qltf_jax.core.arrays import ldexp, two_to
-from qltf_jax.core.rounding import Rounded, float_info, scale
+from qltf_jax.core.rounding import Rounded, float_info
 from qltf_jax.planning.plan import Level
-from qltf_jax.volterra.engine.products import Store
+from qltf_jax.volterra.engine.products import Store, rescaled
 
 # Sizes in bits, for float64. A variance squares them, so values must stay within about +-450.
 _CEILING = 400
@@ -51,14 +51,9 @@ def keep_in_range(
     """The stores, rescaled if the last `order` has strayed, and the (batch,) exponent applied."""
     exponent = _correction(energy, order)
 
-    def rescaled(store: Store, level: Level) -> Store:
-        gain = two_to(jnp.asarray(level.orders, jnp.int32)[:, None] * exponent)[:, None]
-        values = (scale(x, gain[: len(x), ..., None]) for x in store[:2])
-        errors = (x * gain[: len(x), None] * gain[: len(x), None] for x in store[2:])
-        return Store(*values, *errors)
-
     def always(stores: list[Store]) -> list[Store]:
-        return list(map(rescaled, stores, levels))
+        gains = (two_to(jnp.asarray(x.orders, jnp.int32)[:, None] * exponent) for x in levels)
+        return list(map(rescaled, stores, gains))
 
     def if_needed(stores: list[Store]) -> list[Store]:  # unlike a branch, a loop copies nothing
         return lax.fori_loop(0, exponent.any().astype(int), lambda _, x: always(x), stores)

@@ -140,7 +140,7 @@ def divide(
     if exponent is not None:
         G, info = ldexp(G, exponent), float_info()
         size = lax.stop_gradient(jnp.maximum(jnp.abs(G.real), jnp.abs(G.imag)))
-        fits = (size >= info.tiny / info.eps) & (size < jnp.inf)
+        fits = (size * allowed(tolerance) >= info.tiny) & (size < jnp.inf)  # subnormals are lost
         error = jnp.where(known & ~zero & ~fits, jnp.inf, error)
     valid = error <= allowed(tolerance)
     G = jnp.where(valid, G, complex(jnp.nan, jnp.nan))

@@ -19,7 +19,7 @@ def response_curve():
 
     def ours():
         tone = qj.Multitone(1.0, 0.18)
-        return qj.response_curve(BENT, tone, "base_frequency", (0.5, 1.6), harmonics=7, step=0.0265)
+        return qj.response_curve(BENT, tone, "base_frequency", (0.5, 1.6), harmonics=7, step=0.0248)
 
     def theirs():
         def residual(y):

@@ -139,7 +139,7 @@ def _correct(
         solved = balanced.all() & ((moves <= goal * unit + 16 * eps * reach).all() | stalled)
         spent = state.count >= jnp.where(free, _FREE_ITERATIONS, _ITERATIONS + 5 * final)
         lost = ~(contracts | free | (change <= goal)) | spent
-        finite = jnp.isfinite(sizes).all()
+        finite = jnp.isfinite(sizes).all() & jnp.isfinite(tangent).all()
         # Relative to itself, an unknown on its way to zero would never converge.
         vanishes = (sizes <= 64 * eps * scale).at[-1].set(False)
         return _Newton(

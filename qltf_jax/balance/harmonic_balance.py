@@ -37,10 +37,13 @@ def known(values: tuple) -> tuple | None:
 
 def no_solution(system: System, plan: Plan) -> str:
     """Why nothing may have been found. A line on which the system is not known is an error."""
-    for omega in plan.omega[np.unique(np.linspace(0, len(plan.omega) - 1, 64).astype(int))]:
+    chosen = np.unique(np.linspace(0, len(plan.omega) - 1, 64).astype(int))
+    for omega in np.roll(plan.omega[chosen], -1):  # the mean last: it need not be at fault
         if refusal := system._refusal(float(omega)):
             fewer = ". Give fewer harmonics" * bool(omega > plan.tones.max())
-            raise ValueError(f"with {plan.harmonics} harmonics, {refusal}{fewer}")
+            raise ValueError(
+                f"with {plan.harmonics} harmonics, the line at {omega:.9g} rad/s {refusal}{fewer}"
+            )
     faults = [message for message, applies in system._equations().faults.items() if applies]
     return (
         "harmonic balance found no solution. The system may have no periodic response to this "

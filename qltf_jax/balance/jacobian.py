@@ -148,23 +148,26 @@ class Bordered:
         return solutions[:-1], solutions[-1]
 
     def _iterate(self, b: Vector, transposed: bool) -> Vector:
-        times = self.jacobian.flat(self.jacobian.times)
-        unit = 1 / (jnp.abs(self.column / self.rows[:-1]).max() + jnp.abs(self.border[-1]))
-
-        def unknowns(y: Vector) -> Vector:
-            return jnp.append(self.precondition(y[:-1] * self.rows[:-1]), y[-1] * unit)
-
-        def operator(y: Vector) -> Vector:
-            x = unknowns(y)
-            return jnp.append(times(x[:-1]) + self.column * x[-1], self.border @ x) / self.rows
+        """Preconditioned from the right, with the border's row and column scaled to length 1."""
+        times, rows = self.jacobian.flat(self.jacobian.times), self.rows[:-1]
+        unit = 1 / (jnp.linalg.norm(self.column / rows) + jnp.abs(self.border[-1]))
 
         def adjoint(function: Callable[[Vector], Vector]) -> Callable[[Vector], Vector]:
             return lambda y: jax.linear_transpose(function, y)(y)[0]
 
+        def unknowns(y: Vector) -> Vector:
+            return jnp.append(self.precondition(y[:-1] * rows), y[-1] * unit)
+
+        scale = jnp.append(rows, jnp.linalg.norm(adjoint(unknowns)(self.border)))
+
+        def operator(y: Vector) -> Vector:
+            x = unknowns(y)
+            return jnp.append(times(x[:-1]) + self.column * x[-1], self.border @ x) / scale
+
         apply = adjoint(operator) if transposed else operator
-        right = adjoint(unknowns)(b) if transposed else b / self.rows
-        size = jnp.abs(right).max()
-        right = right / jnp.where(size > 0, size, 1)
+        right = adjoint(unknowns)(b) if transposed else b / scale
+        size = jnp.linalg.norm(right)
+        right /= jnp.where(size > 0, size, 1)
         y = gmres(
             apply,
             right,
@@ -173,7 +176,6 @@ class Bordered:
             maxiter=_MOST_RESTARTS,
             solve_method="incremental",
         )[0]
-        left = jnp.linalg.norm(apply(y) - right)
-        y = jnp.where(left <= self.accuracy**0.75 * jnp.linalg.norm(right), y * size, jnp.nan)
+        y = jnp.where(jnp.linalg.norm(apply(y) - right) <= 50 * self.accuracy, y * size, jnp.nan)
         y = jnp.where(size == 0, 0, y)
-        return y / self.rows if transposed else unknowns(y)
+        return y / scale if transposed else unknowns(y)

@@ -4,8 +4,9 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 
 from qltf_jax.balance.jacobian import Jacobian, contract
 from qltf_jax.core.types import Scalar
@@ -22,6 +23,8 @@ class Residual(NamedTuple):
     basis: Basis
     gains: Complex[Array, "terms unknowns lines"]
     forced: Complex[Array, "terms lines"]  # what the input adds to the terms at level 1
+    # Whose mean must come out as zero, since its gains are not known: few measurements have them.
+    meanless: Bool[Array, " unknowns"]
 
     @classmethod
     def of(
@@ -39,7 +42,11 @@ class Residual(NamedTuple):
             return equations.filters(omega, z, pick[count] * basis.padded(u))
 
         each = jax.vmap(filtered, out_axes=1)(jnp.eye(count + 1, dtype=complex))
-        return cls(equations, basis, each[:, :count], each[:, count])
+        missing = jnp.isnan(each) & (np.arange(basis.lines) == 0)
+        each, unknown = jnp.where(missing, 0, each), missing.any((0, 2))
+        needs_mean = unknown[count] & u[:, 0].any()
+        forced = jnp.where(needs_mean, jnp.nan, each[:, count])
+        return cls(equations, basis, each[:, :count], forced, unknown[:count])
 
     def on(self, basis: Basis) -> Self:
         """The same on a smaller basis."""

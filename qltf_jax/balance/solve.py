@@ -104,6 +104,8 @@ def assess(fine: Residual, basis: Basis, dense: bool, z: Unknowns) -> tuple[Arra
     size = jnp.maximum(rms(truer.at[..., 0].add(-equations.output(equations.rest))), 1e-6 * parts)
     distance = rms(truer - finer.padded(y))
     error = jnp.where((distance == 0) | ~swing.any(), 0, _SAFETY * distance / size)
+    has_mean = jnp.abs(z[:, 0]) > jnp.finfo(error.dtype).eps ** 0.6 * jnp.abs(z).max(1)
+    y, error = (jnp.where((fine.meanless & has_mean).any(), jnp.nan, x) for x in (y, error))
     return y, jnp.where(jnp.isnan(error), jnp.inf, error + 4 * jnp.finfo(error.dtype).eps)
 
 

@@ -1,4 +1,4 @@
-"""A resonance bent by a cubic spring, beside the sums of its Volterra series. The README shows it."""
+"""A resonance bent by a cubic spring, beside the sums of its series. The README shows it."""
 
 import qltf_jax as qj
 

@@ -203,3 +203,14 @@ def test_figures_print_as_tables_and_keep_their_error():
     exact, apparent = (f(DUFFING, pair, 3).intermodulation() for f in (qj.qltf, qj.output_spectrum))
     assert_allclose(apparent, exact, rtol=1e-4)
     assert f"{exact.im3_dbc[0]:.2f}" in repr(exact)
+
+
+def test_a_sum_that_is_an_unstable_solution_warns():
+    """Mathieu's threshold: the stiffness 1 + 2y swings by 2/3 of the drive, against 2c."""
+    system = OSCILLATOR.with_params(c=0.01, a2=1.0)
+    assert summed(system, qj.Multitone(2.0, 0.028), 5)[1] == []
+    spectrum, (message,) = summed(system, qj.Multitone(2.0, 0.032), 5)
+    assert "that solution is unstable" in message and spectrum.error == np.inf
+    pumped = qj.Equation("x'' + (1 - u)*x + x^3 + 0.005x' = 0")
+    with pytest.warns(qj.QLTFWarning, match="that solution is unstable"):
+        qj.qltf(pumped, qj.Multitone(2.0, 0.03), 3).waveform(0.0)

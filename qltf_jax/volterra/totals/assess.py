@@ -20,6 +20,7 @@ from qltf_jax.volterra.growth import divergence, radius
 from qltf_jax.volterra.lines import respond
 from qltf_jax.volterra.response import Assessment, Response, Series
 from qltf_jax.volterra.totals.grid import SMALL, Sampling, as_cosines, sample
+from qltf_jax.volterra.totals.stability import can_destabilise, unstable_multiplier
 from qltf_jax.volterra.totals.total import Total, compiled_total
 
 _AHEAD = (16, 40)  # how far to look for an order that would do
@@ -85,6 +86,16 @@ def _off_by(order: int, error: float) -> str:
     return f"the sum of the orders up to {order} is {size} off the true steady state"
 
 
+def _growth(system: System, sampling: Sampling, found: Total) -> float | None:
+    """The Floquet multiplier of a periodic sum that is unstable although the equilibrium is not."""
+    digits = sampling.lattice.digits
+    if not sampling.exact or len(digits) > 1 or not digits[0][1]:
+        return None
+    if not can_destabilise(float(found.modulation), found.linear):
+        return None
+    return unstable_multiplier(system, digits[0][1], found.unknowns, found.inputs)
+
+
 def judge(system: System, tones: Tones, order: int, sampling: Sampling, found: Total) -> Assessment:
     """From `sum_on`. It warns if the values are concrete."""
     seen = concrete((system, tones, found))
@@ -93,6 +104,13 @@ def judge(system: System, tones: Tones, order: int, sampling: Sampling, found: T
     system, tones, found = seen
     if _worst(found) > TRUSTED:
         warn(_warning(system, tones, order, sampling, found))
+    elif growth := _growth(system, sampling, found):
+        warn(
+            f"the sum solves the equations, but that solution is unstable: a disturbance grows "
+            f"{growth:.4g} times in each period, so the true steady state is another one. Use "
+            "steady_state, or harmonic_balance with periods=2"
+        )
+        return Assessment(np.full(np.shape(found.error), np.inf)[()])
     if len(tones.omega) > 3 or not sampling.exact:  # then there are no distortion figures
         return Assessment(found.error[()])
     bins = sampling.bins(max(sampling.order, 3))

@@ -16,6 +16,7 @@ from qltf_jax.systems.base import System
 from qltf_jax.volterra.totals.error import correct
 from qltf_jax.volterra.totals.grid import SMALL, Grid
 from qltf_jax.volterra.totals.recursion import Sums, sum_orders
+from qltf_jax.volterra.totals.stability import modulation
 
 
 class Total(NamedTuple):
@@ -29,6 +30,9 @@ class Total(NamedTuple):
     error: Float[Array, " *outputs"]
     sizes: Float[Array, "signals orders"]  # of each order by itself
     on_pole: Array
+    unknowns: Complex[Array, "unknowns bins"]
+    inputs: Complex[Array, "inputs bins"]
+    modulation: Array  # see `stability.modulation`
     point: OperatingPoint  # its output is that of `System._with_unknowns`
     linear: LinearPart
 
@@ -78,7 +82,8 @@ def total(
     )
     error, sizes = jnp.where(failed, jnp.nan, error).reshape(shape), jnp.sqrt(sums.energy.T)
     corrected, sizes = lax.stop_gradient((corrected, sizes))
-    return Total(lines, corrected, error, sizes, sums.on_pole, point, model.linear)
+    depth = modulation(equations, grid, z, u)
+    return Total(lines, corrected, error, sizes, sums.on_pole, z, u, depth, point, model.linear)
 
 
 _total = Compiled(total, static_argnames="most")

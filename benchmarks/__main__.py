@@ -15,6 +15,8 @@ WORKLOADS = {
     "analysis": "nfold_sum recursion large incommensurate gradient start_up state_space gfrf_grid",
     "sums": "summed_spectrum second_run",
     "sweeps": "polynomial_sweep linear_sweep frequency_sweep more_points",
+    "balance": "response_curve balanced_multisine balance_gradient",
+    "structures": "structures",
     "measurements": "fit read",
     "scaling": "scaling",
 }

@@ -1,3 +1,4 @@
+from .balance.curve import Event as Event
 from .balance.curve import ResponseCurve as ResponseCurve
 from .balance.harmonic_balance import harmonic_balance as harmonic_balance
 from .balance.response_curve import response_curve as response_curve

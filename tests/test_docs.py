@@ -8,7 +8,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-ON_MEASURED_DATA = ("f16.py", "silverbox.py")
+ON_MEASURED_DATA = ("battery_baseline.py", "f16.py", "silverbox.py")
 
 
 def snippets(page):

@@ -18,7 +18,7 @@ from qltf_jax.volterra.bands import respond_to_band
 from qltf_jax.volterra.densities import BandResponse
 from qltf_jax.volterra.engine.evaluate import with_batch
 from qltf_jax.volterra.engine.step import advance
-from qltf_jax.volterra.growth import divergence, radius
+from qltf_jax.volterra.growth import radius
 from qltf_jax.volterra.jobs import check_input, check_order, recursion_cost
 from qltf_jax.volterra.lines import respond
 from qltf_jax.volterra.response import Series
@@ -145,7 +145,3 @@ def _radius(system: System, input: Periodic | BandLimited, order: int | None) ->
         layout = lay_out(input.omega, check_order(order), system.dt)
     found = _growth_radius(system, input, layout)
     return min(found, kink_radius(system, gather(input, system))) if first._has_kinks else found
-
-
-def doubt(system: System, input: Periodic, response: Series) -> str | None:
-    return divergence(found) if (found := radius(response._sizes())) <= 1 else None

@@ -40,6 +40,28 @@ def test_an_equation_with_cross_terms_and_products_of_parameters():
         np.testing.assert_allclose(p[n](a=a, b=b), Y / U, rtol=1e-11)
 
 
+def test_a_transmitted_force_from_coupled_equations():
+    texts = ["y'' + f = u", "f = 0.2y' + c*y'^3 + y"]
+    p = qj.ofrf(qj.Equation(texts, {"c": 0.01}, output=("y", "f")), TONES, 5, "c")
+    assert p[5].exponents.tolist() == [[2]] and p[5].coefficients.shape[:2] == (1, 2)
+    h = polynomial_gfrf(
+        lambda w: 1 - w**2 + 0.2j * w, lambda w: 1, [(0.3, [("y", 1)] * 3)], lambda k, w: 1j * w
+    )
+    for n in (1, 3, 5):
+        omega, Y, U = brute_force(h, n, TONES.omega, TONES.amplitude)
+        np.testing.assert_allclose(p[n](c=0.3), [Y / U, (n == 1) + omega**2 * Y / U], rtol=1e-10)
+
+
+def test_a_state_space_in_matrices_with_a_nonlinear_output():
+    def f(x, u, p):
+        return np.array([[0, 1], [-100, -2]]) @ x + np.r_[0, 1] * (u - 100 * p["a"] * x[0] ** 2)
+
+    system = qj.StateSpace(f, lambda x, u, p: x[0] + p["a"] * x[0] ** 2, [0, 0], {"a": 1.0})
+    p, h1 = qj.ofrf(system, TONES, 2, "a"), lambda w: 1 / (100 - w**2 + 2j * w)
+    right = h1(1.0) * h1(2.5) * (1 - 100 * h1(3.5))
+    np.testing.assert_allclose(p[2](a=7.0)[p[2].omega == 3.5], 7 * right, rtol=1e-12)
+
+
 def test_an_order_without_monomials_is_zero():
     p = qj.ofrf(qj.Equation("y' + y + a*y^3 = u", {"a": 1}), TONES, 2, "a")
     assert p[2].exponents.shape == (0, 1) and (p[2](a=3.0) == 0).all()
@@ -54,7 +76,9 @@ def test_an_order_without_monomials_is_zero():
         (qj.Equation("y' + y + y^2/a = u", {"a": 1}), "a", "not a polynomial"),
         (qj.Equation("y' + y + a*y^2 = u + 1", {"a": 1}), "a", "constant term"),
         (qj.Equation("y' + y + a*y^2 = u", {"a": 1}, u0=1), "a", "bias"),
-        (qj.Kernels([[1.0]], 0.1), "h1", "Duffing or an Equation"),
+        (qj.Kernels([[1.0]], 0.1), "h1", "parameters that are numbers"),
+        (qj.Equation("y' + y + a*y(t-b)^2 = u", {"a": 1, "b": 1}), "b", "b occurs in the linear"),
+        (qj.Equation("y' - y + a*y^2 = u", {"a": 1}, y0=1), "a", "equilibrium must be zero"),
     ],
 )
 def test_what_is_no_polynomial_is_refused(system, name, message):

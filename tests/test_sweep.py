@@ -1,3 +1,6 @@
+import re
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -73,9 +76,10 @@ def test_failed_points_are_marked_and_the_others_go_on():
     params = {"c": [1, 0, -1, 1, 1], "a": [0, 0, 0, 1000, 24]}
     with pytest.warns(qj.QLTFWarning, match="unstable.*no equilibrium.*pole"):
         r = qj.sweep(system, TONES, 2, params, paired=True)
-    assert r.failed.tolist() == [False, True, False, True, False]
+    assert r.failed.tolist() == [False, True, True, True, False]
     assert "pole" in r.reasons[r.status[1]] and "unstable" in r.reasons[r.status[2]]
-    assert np.isnan(r[2].G[r.failed]).all() and not r[2].valid[r.failed].any()
+    assert np.isnan(r[2].G[[1, 3]]).all() and not r[2].valid[[1, 3]].any()
+    np.testing.assert_allclose(r[1].G[2], r[1].G[0].conj(), rtol=1e-13)  # unstable, so formal
     w = r[1].omega  # at a = 24 the equilibrium is y = -1
     np.testing.assert_allclose(r[1].G[4], 1 / (23 - w**2 + 1j * w), rtol=1e-12)
 
@@ -118,7 +122,7 @@ def test_a_steep_input_falls_back_to_finer_tiles():
 
 def test_the_matrix_product_equals_direct_convolution(monkeypatch):
     eps2, eps3 = np.r_[0, np.geomspace(1e-3, 1e4, 9)], np.r_[0, -np.geomspace(1e-2, 1e7, 9)]
-    monkeypatch.setattr("qltf_jax.sweeps.sweep.directly", lambda *a, **k: pytest.fail("direct"))
+    monkeypatch.setattr("qltf_jax.sweeps.lines._directly", lambda *a, **k: pytest.fail("direct"))
     r = qj.sweep(DUFFING, TONES, 6, {"eps2": eps2, "eps3": eps3})
     for i, j in np.ndindex(10, 10):
         for n in (1, 5, 6):
@@ -134,8 +138,24 @@ def test_the_matrix_product_marks_a_cancelled_line():
     h1, h2, _ = duffing_gfrfs(**parameters)
     root = (-2 * h2(1.0, 1.0) / h1(1.0) ** 2).real
     eps3 = root * (1 + np.r_[1e-12, np.geomspace(1e-3, 1, 79)])
-    r = qj.sweep(qj.Duffing(**parameters), qj.Multitone(1.0, 1.0), 3, {"eps3": eps3})
+    run = partial(qj.sweep, qj.Duffing(**parameters), qj.Multitone(1.0, 1.0), 3, {"eps3": eps3})
+    with pytest.warns(qj.QLTFWarning, match="at 1 of the 80 points.*order 3 cannot.*tolerance="):
+        r = run()
     assert r[3].valid[:, 1].tolist() == [False] + [True] * 79
+    assert run(tolerance=0.9)[3].valid.all()
+
+
+def test_lost_lines_warn_as_in_qltf_and_the_tolerance_keeps_them(grid):
+    run = partial(qj.sweep, DUFFING, TONES, 3, grid.axes, chunk=4)
+    with pytest.warns(qj.QLTFWarning) as alone:
+        qj.qltf(DUFFING, TONES, 3, tolerance=1e-17)
+    with pytest.warns(qj.QLTFWarning, match="at 15 of the 15 points") as swept:
+        r = run(tolerance=1e-17)
+    assert str(alone[0].message)[:70] in str(swept[0].message) and not r.failed.any()
+    assert not r[3].valid.any() and np.isnan(r[3].G).all()
+    kept = run(tolerance=float(re.search(r"tolerance=(\S+)", str(swept[0].message))[1]))[3]
+    off = abs(kept.G[0, 0] / exact(3, zeta=ZETAS[0], omega_n=OMEGAS[0]) - 1)
+    assert kept.valid.all() and (off <= kept.error[0, 0]).all() and kept.error.max() < 1e-11
 
 
 @pytest.mark.parametrize(
@@ -151,6 +171,13 @@ def test_the_matrix_product_marks_a_cancelled_line():
         ({"params": {"zeta": [1]}, "orders": 4}, "1 to 3"),
         ({"params": {"zeta": [1]}, "lines": [3.0]}, "not a line"),
         ({"params": {"zeta": [1]}, "lines": {2: [2.5]}}, "not a line of order 2"),
+        ({"params": {"zeta": [1]}, "tolerance": 2}, "below 1"),
+        ({"params": {"zeta": [1]}, "harmonics": 7}, "harmonic_balance"),
+        ({"params": {"zeta": [1]}, "reduce": lambda r: r}, "must return an array"),
+        ({"omega": [[1, 2]]}, "each of the 2 tones"),
+        ({"omega": [[1, 2], [0, 1]]}, "tone_2 must be positive"),
+        ({"omega": [[1], [2]], "base_frequency": [1]}, "not both"),
+        ({"omega": [[1], [2]]}, "several lines of order 2.*no simple ratio"),
         ({"params": {"zeta": [1]}, "memory": 100}, "one point.*limit is 100"),
         ({"params": dict.fromkeys(PAPER, np.ones(1000))}, "bytes in the result"),
     ],
@@ -173,9 +200,9 @@ def test_the_progress_bar_counts_points(grid, capsys):
 
 
 def test_plots_show_the_values(grid):
-    mesh = grid.plot(2, 10.0).axes[0].collections[0]
+    mesh = grid.plot(2, 10.0, kind="map").axes[0].collections[0]
     np.testing.assert_allclose(mesh.get_array(), abs(grid[2].G[..., 2]).T)
-    panel = grid.plot(3, kind="curves").axes[0]
+    panel = grid.plot(3).axes[0]  # so few values make no map
     np.testing.assert_allclose(panel.lines[1].get_ydata(), abs(grid[3].G[:, 1]).max(-1))
     assert panel.get_xlabel() == "zeta"
     assert len(grid.plot(at={"omega_n": 0}).axes[0].lines) == 5

@@ -1,13 +1,17 @@
+import json
+import pickle
 import signal
 import subprocess
 import sys
 from pathlib import Path
 
 import h5py
+import jax
 import numpy as np
 import pytest
 import xarray
 from oracles import PAPER, duffing_gfrfs
+from stored_sweeps import studies
 
 import qltf_jax as qj
 from qltf_jax.sweeps.checkpoint import Checkpoint
@@ -106,7 +110,7 @@ def test_the_file_describes_itself(tmp_path):
     r = qj.sweep(DUFFING, TONE, 2, {"zeta": ZETAS}, amplitude=[[1j], [2.0]])
     r.save(tmp_path / "s.nc")
     plain = xarray.load_dataset(tmp_path / "s.nc")
-    assert plain.attrs["format_version"] == 1 and '"eps2": 1000.0' in plain.attrs["study"]
+    assert plain.attrs["format_version"] == 2 and '"eps2": 1000.0' in plain.attrs["study"]
     assert plain.G_2_re.dims == ("zeta", "amplitude", "omega_2")
     xarray.testing.assert_identical(qj.load_sweep(tmp_path / "s.nc").to_xarray(), r.to_xarray())
     np.testing.assert_allclose(r.to_xarray().G_2.sel(omega_2=8.0)[:, 1], second_harmonic(ZETAS))
@@ -117,6 +121,72 @@ def test_a_version_1_file_opens_whole():
     np.testing.assert_allclose(r[2].G[:, 1], second_harmonic(r.axes["zeta"]), rtol=1e-12)
     np.testing.assert_allclose(r[2].Y, r[2].G * r[2].U, rtol=1e-12)
     assert r[2].valid.all() and r.study["model"]["params"]["eps3"] == 5e5
+    assert (r[2].error == 1e-8).all()
+    with pytest.raises(ValueError, match="without its spectrum"):
+        r.spectrum()
+
+
+FORMER = json.loads((Path(__file__).parent / "stored" / "sweep-v1-fingerprints.json").read_text())
+
+
+def begin_version_1(path, name):
+    (parts := path.with_name(path.name + ".parts")).mkdir()
+    label = {"format_version": 1, "fingerprint": FORMER["fingerprints"][name]}
+    (parts / "study.json").write_text(json.dumps(label))
+    return parts
+
+
+@pytest.mark.skipif(jax.__version__ != FORMER["jax"], reason="another version of JAX")
+@pytest.mark.parametrize("name", FORMER["fingerprints"])
+def test_version_1_studies_of_every_kind_are_recognised(name, tmp_path, monkeypatch):
+    class Recognised(Exception):
+        pass
+
+    def stop(*_):
+        raise Recognised
+
+    monkeypatch.setattr("qltf_jax.sweeps.collect.Collector.fill", stop)
+    begin_version_1(tmp_path / "s.nc", name)
+    with pytest.raises(Recognised):
+        qj.sweep(**studies()[name], path=tmp_path / "s.nc")
+    with pytest.raises(ValueError, match="different study"):
+        qj.sweep(**studies()[name], paired=True, path=tmp_path / "s.nc")
+
+
+def test_failed_points_of_version_1_are_judged_again(tmp_path, saved_points):
+    study = studies()["duffing"]
+    fresh = qj.sweep(**study)
+    chunk = {
+        x: np.concatenate([getattr(n, x) for n in fresh], -1) for x in ("G", "Y", "U", "valid")
+    }
+    chunk |= {"G": 2 * chunk["G"], "#numbers": [0, 1], "#status": [3, 0]}
+    np.savez(begin_version_1(tmp_path / "s.nc", "duffing") / f"{0:012d}.npz", **chunk)
+    r = qj.sweep(**study, path=tmp_path / "s.nc")
+    assert saved_points == [0] and not r.failed.any()
+    np.testing.assert_allclose(r[4].G, fresh[4].G * [[1], [2]], rtol=1e-13)
+
+
+def test_the_fingerprint_outlives_changes_to_the_package(tmp_path, monkeypatch):
+    def figures(r):
+        return {"thd": r.harmonic_distortion().thd, "second": r[2].at(8.0)}
+
+    small = qj.Multitone(4.0, 1e-4)
+    first = run(tmp_path / "s.nc", input=small, reduce=figures)
+    pick = qj.Lines._pick
+    monkeypatch.setattr("qltf_jax.spectra.lines.OnLines._pick", lambda *a: 2 * pick(*a) / 2)
+    again = run(tmp_path / "s.nc", input=small, reduce=lambda r: figures(r))
+    np.testing.assert_array_equal(again.value["thd"], first.value["thd"])
+    for other in ({"reduce": lambda r: figures(r) | {"second": r[2].at(0.0)}}, {"tolerance": 1e-6}):
+        with pytest.raises(ValueError, match="different study"):
+            run(tmp_path / "s.nc", input=small, **{"reduce": figures} | other)
+
+
+def test_the_spectrum_is_stored_too(tmp_path):
+    r = run(tmp_path / "s.nc", input=qj.Multitone(4.0, 1e-4))
+    for copy in (qj.load_sweep(tmp_path / "s.nc"), pickle.loads(pickle.dumps(r))):
+        np.testing.assert_array_equal(copy.spectrum().error, r.spectrum().error)
+        thd = 1e-4 / 2 * abs(second_harmonic(ZETAS) / r[1].G[:, 0])
+        np.testing.assert_allclose(copy.harmonic_distortion().thd, thd, rtol=1e-10)
 
 
 def test_other_files_are_refused_and_left_alone(tmp_path):
@@ -130,8 +200,8 @@ def test_other_files_are_refused_and_left_alone(tmp_path):
         qj.load_sweep(path)
     run(None).save(path)
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
+        file.attrs["format_version"] = 3
+    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
         qj.load_sweep(path)
     with pytest.raises(ValueError, match="no folder"):
         run(tmp_path / "missing" / "s.nc")

@@ -2,45 +2,71 @@
 
 Each chunk is a file of its own in the folder ``PATH.parts``, written atomically, so a killed run
 loses only the chunks in progress. The folder goes once the netCDF file is complete.
+
+A chunk holds the results' arrays, and for its points "#numbers" and "#status", an index into its
+"#reasons". Version 1 had neither those reasons nor the lines' errors.
 """
 
 import json
 import os
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
 from qltf_jax.core.errors import warn
 from qltf_jax.files.write import atomic
-from qltf_jax.sweeps.netcdf import check_names, load_sweep, require_netcdf, save_sweep
+from qltf_jax.sweeps.dataset import VERSION, check_names, require_netcdf
+from qltf_jax.sweeps.netcdf import load_sweep, promised_error
 from qltf_jax.sweeps.result import Sweep
 
-_VERSION = 1
+Chunk = dict[str, np.ndarray]
+
+
+def _from_version_1(chunk: Chunk) -> Chunk:
+    """Why a point failed was not recorded, so those points get the status -1: not known."""
+    chunk["#reasons"] = np.array(["fine", "the linear part is unstable"])
+    chunk["#status"] = np.where(chunk["#status"] > 1, -1, chunk["#status"])
+    if {"G", "Y", "U", "valid"} <= chunk.keys():
+        chunk.setdefault("error", promised_error(chunk["valid"]))
+    return chunk
 
 
 class Checkpoint:
-    """For the study with this `fingerprint`. Only a `writer` changes anything on disk."""
+    """For the study with this `fingerprint`, or in version 1 with one of the `former` ones.
+
+    Only a `writer` changes anything on disk.
+    """
 
     def __init__(
-        self, path: str | os.PathLike[str], fingerprint: str, names: Iterable[str], writer: bool
+        self,
+        path: str | os.PathLike[str],
+        fingerprint: str,
+        former: Callable[[], Iterable[str]],
+        names: Iterable[str],
+        writer: bool,
     ) -> None:
         require_netcdf()
         check_names(names)
         self.path, self.fingerprint, self.writer = Path(path).expanduser(), fingerprint, writer
         self.folder = self.path.with_name(self.path.name + ".parts")
         self.label = self.folder / "study.json"
+        self._former, self._labelled = former, False
+        self._read: set[Path] = set()
         if not self.path.parent.is_dir():
             raise ValueError(
                 f"cannot write {path}: there is no folder {self.path.parent}; create it"
             )
 
+    def _is_this(self, fingerprint: str | None) -> bool:
+        return fingerprint == self.fingerprint or fingerprint in self._former()
+
     def _refuse(self, place: Path) -> ValueError:
         return ValueError(
-            f"{place} holds a different study (another model, input, set of points or reduction; "
-            "for Python functions, another version of JAX counts too): choose another path, or "
-            "delete it to start again"
+            f"{place} holds a different study (another model, input, set of points, tolerance or "
+            "reduction; for Python functions, another version of JAX counts too): choose another "
+            "path, or delete it to start again"
         )
 
     def finished(self) -> Sweep | None:
@@ -48,11 +74,11 @@ class Checkpoint:
         if not self.path.exists():
             return None
         sweep = load_sweep(self.path)
-        if sweep.study.get("fingerprint") != self.fingerprint:
+        if not self._is_this(sweep.study.get("fingerprint")):
             raise self._refuse(self.path)
         return sweep
 
-    def chunks(self) -> Iterator[dict[str, np.ndarray]]:
+    def chunks(self) -> Iterator[Chunk]:
         """What earlier runs finished."""
         if not self.label.exists():
             if any(self.folder.glob("[0-9]*.npz")):
@@ -65,9 +91,9 @@ class Checkpoint:
             raise ValueError(
                 f"{self.label} is damaged: delete {self.folder} to start again"
             ) from None
-        if version != _VERSION:
+        if version not in (1, VERSION):
             raise ValueError(f"{self.folder} has format version {version}: upgrade qltf_jax")
-        if fingerprint != self.fingerprint:
+        if not self._is_this(fingerprint):
             raise self._refuse(self.folder)
         for file in sorted(self.folder.glob("[0-9]*.npz")):
             try:
@@ -76,25 +102,30 @@ class Checkpoint:
             except (OSError, ValueError, EOFError, zipfile.BadZipFile):
                 warn(f"{file} is damaged, so its points are computed again")
                 continue
-            yield chunk
+            self._read.add(file)
+            yield chunk if "#reasons" in chunk else _from_version_1(chunk)
 
-    def add(self, first: int, chunk: dict[str, np.ndarray]) -> None:
+    def add(self, first: int, chunk: Chunk) -> None:
         """Keep a chunk, which begins at the point numbered `first`."""
         if not self.writer:
             return
-        if not self.label.exists():
+        if not self._labelled:
             self.folder.mkdir(exist_ok=True)
             with atomic(self.label) as temporary:
                 temporary.write_text(
-                    json.dumps({"format_version": _VERSION, "fingerprint": self.fingerprint})
+                    json.dumps({"format_version": VERSION, "fingerprint": self.fingerprint})
                 )
-        with atomic(self.folder / f"{first:012d}.npz") as temporary:
+            self._labelled = True
+        file = self.folder / f"{first:012d}.npz"
+        while file in self._read:  # its first point is done again, but its others still count
+            file = file.with_stem(f"{file.stem}+")
+        with atomic(file) as temporary:
             np.savez(temporary, allow_pickle=False, **chunk)
 
     def finish(self, sweep: Sweep) -> None:
         if not self.writer:
             return
-        save_sweep(sweep, self.path)
+        sweep.save(self.path)
         for file in (*self.folder.glob("[0-9]*.npz"), *self.folder.glob(".*.tmp.*"), self.label):
             file.unlink(missing_ok=True)
         if self.folder.is_dir() and not any(self.folder.iterdir()):

@@ -1,54 +1,88 @@
 """A sweep as a heat map, or as a family of curves."""
 
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from qltf_jax.core import checks
 from qltf_jax.core.errors import optional
-from qltf_jax.sweeps.result import Sweep
+from qltf_jax.sweeps.data import SweepData
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _MOST_CURVES = 10
-Axis = tuple[str, np.ndarray]
+_FEWEST_FOR_A_MAP = 8  # values on each axis; so few on a curve are marked, too
+_FIGURES = ("spectrum", "thd", "im2", "im3")
+
+
+class Axis(NamedTuple):
+    label: str
+    values: np.ndarray
+
+
+def _of_lines(
+    sweep: SweepData, of: int | str | None, omega: float | None
+) -> tuple[np.ndarray, str, Axis | None]:
+    """Magnitudes, their label, and the last axis if that runs over the lines."""
+    base, moved = sweep.study["swept_base"], sweep.study.get("swept_tones")
+    if of == "spectrum" or not sweep.orders:
+        spectrum = sweep.spectrum()
+        size, label, lines = spectrum.amplitude, "amplitude", spectrum.omega
+        multiples, at = spectrum._multiples, spectrum.at
+    else:
+        order = sweep[sweep.order if of is None else int(of)]
+        size, label, lines = order.G, f"$|G_{{{order.order}}}|$", order.omega
+        multiples, at = sweep._multiples.get(order.order), order.at
+    if omega is None:
+        name = "line / base" if base else "line, as named (rad/s)" if moved else "line (rad/s)"
+        return np.abs(size), label, Axis(name, lines / (base or 1))
+    size, where = np.abs(at(omega)), f"{omega / base:g} × base" if base else f"{omega:g} rad/s"
+    if multiples is not None:
+        row = multiples[np.abs(lines - abs(omega)).argmin()]
+        terms = sorted(((m, i) for i, m in enumerate(row, 1) if m), key=lambda x: x[0] < 0)
+        text = "".join(
+            f"{m:+d}".replace("1", "", int(abs(m) == 1)) + rf"\omega_{i}" for m, i in terms
+        )
+        where = f"${text.lstrip('+') or 0}$"
+    return size, f"{label} at {where}", None
 
 
 def _quantity(
-    sweep: Sweep, of: Any, omega: Any, output: int, peak: bool
-) -> tuple[np.ndarray, str, Axis | None]:
-    """The values to draw, their label, and the last axis if that runs over the lines."""
-    rank = sweep.status.ndim
-    if not sweep._omega:
-        name = checks.one_of("result", of or next(iter(sweep._arrays)), sweep._arrays)
-        values = sweep._arrays[name].reshape(*sweep.status.shape, -1)[..., output]
-        return (
-            (np.abs(values), f"|{name}|", None)
-            if values.dtype.kind == "c"
-            else (values, name, None)
-        )
-    lines = sweep[sweep.order if of is None else of]
-    if lines.G.ndim > rank + 1:
-        lines = lines._replace(G=lines.G[..., output, :])
-    base, label = sweep.study["swept_base"], f"$|G_{{{lines.order}}}|$"
-    if omega is not None:
-        where = f"{omega / base:g} × base" if base else f"{omega:g} rad/s"
-        return np.abs(lines.at(omega)), f"{label} at {where}", None
-    if peak:
-        return np.fmax.reduce(np.abs(lines.G), axis=-1), f"peak {label}", None
-    return (
-        np.abs(lines.G),
-        label,
-        ("line / base", lines.omega / base) if base else ("line (rad/s)", lines.omega),
-    )
+    sweep: SweepData, of: int | str | None, omega: float | None
+) -> tuple[np.ndarray, str, Axis | None, str]:
+    """As `_of_lines`, in the shape (*points, entries, lines), and with the entries' name."""
+    lines, entries = None, "output"
+    if sweep._reduced:
+        label = checks.one_of("result", of or next(iter(sweep._arrays)), sweep._arrays)
+        values, entries = sweep._arrays[label], "entry"
+        if values.dtype.kind == "c":
+            values, label = np.abs(values), f"|{label}|"
+    elif not isinstance(of, str) or checks.one_of("result", of, _FIGURES) == "spectrum":
+        values, label, lines = _of_lines(sweep, of, omega)
+    elif of == "thd":
+        values, label = np.asarray(sweep.harmonic_distortion().thd), "THD"
+    else:
+        values, label = getattr(sweep.intermodulation(), of).max(-1), f"the larger {of.upper()}"
+    count = len(lines.values) if lines else 1
+    values = values.reshape(*sweep.status.shape, -1, count).astype(float)
+    values[sweep._marked(sums=not sweep._reduced and isinstance(of, str))] = np.nan
+    return values, label, lines, entries
 
 
-def _axes(sweep: Sweep) -> dict[str, Axis]:
+def _axes(sweep: SweepData) -> dict[str, Axis]:
     if sweep.paired:
-        return {"sample": ("sample", np.arange(sweep.status.size))}
+        return {"sample": Axis("sample", np.arange(sweep.status.size))}
+    labels = {"base_frequency": "base frequency (rad/s)"}
+    labels |= {x: rf"$\omega_{i}$ (rad/s)" for i, x in enumerate(sweep._moved_tones, 1)}
     axes = {}
     for name, values in sweep.axes.items():
-        label = "base frequency (rad/s)" if name == "base_frequency" else name.replace("$", r"\$")
+        label = labels.get(name, name.replace("$", r"\$"))
         plain = values.ndim == 1 and values.dtype.kind != "c"
-        axes[name] = (label, values) if plain else (f"{label} (index)", np.arange(len(values)))
+        axes[name] = (
+            Axis(label, values) if plain else Axis(f"{label} (index)", np.arange(len(values)))
+        )
     return axes
 
 
@@ -58,63 +92,89 @@ def _scale(values: np.ndarray) -> str:
 
 
 def _axis_scale(x: np.ndarray) -> str:
-    return "linear" if len(x) < 3 or np.allclose(np.diff(x), x[1] - x[0]) else _scale(x)
+    return "linear" if len(x) < 3 or np.allclose(np.diff(x), x[1] - x[0], atol=0) else _scale(x)
 
 
-def _curves(panel: Any, values: np.ndarray, label: str, axes: list[Axis]) -> None:
+def _curves(panel: "Axes", values: np.ndarray, label: str, axes: list[Axis]) -> None:
     (x_label, x), *family = axes
+    marker = "o" if len(x) < _FEWEST_FOR_A_MAP else ""
     if family:
         name, members = family[0]
         colours = optional("matplotlib", "plot").colormaps["viridis"]
         shown = np.unique(np.linspace(0, len(members) - 1, _MOST_CURVES).round().astype(int))
         for rank, i in enumerate(shown):
             colour = colours(0.9 * rank / max(len(shown) - 1, 1))
-            panel.plot(x, values[:, i], color=colour, label=f"{members[i]:.4g}")
+            dashes = "--" if len(shown) > 5 and rank % 2 else "-"  # near colours stay apart
+            panel.plot(x, values[:, i], dashes + marker, color=colour, label=f"{members[i]:.4g}")
         some = f" ({len(shown)} of {len(members)})" * (len(shown) < len(members))
         panel.legend(title=name + some, loc="center left", bbox_to_anchor=(1, 0.5))
     else:
-        panel.plot(x, values)
+        panel.plot(x, values, "-" + marker)
     panel.set(xlabel=x_label, ylabel=label, xscale=_axis_scale(x), yscale=_scale(values))
     panel.grid(alpha=0.3)
 
 
-def plot_sweep(
-    sweep: Sweep, of: Any, omega: Any, kind: str, at: dict[str, int], output: int
-) -> Any:
-    """See `Sweep.plot`."""
-    checks.one_of("kind", kind, ("auto", "map", "curves"))
-    named = _axes(sweep)
-    for name in at:
-        checks.one_of("axis", name, named)
-    axes = [axis for name, axis in named.items() if name not in at]
-    if not 1 <= len(axes) <= 2:
-        raise ValueError(
-            f"a plot shows one or two axes, but {len(axes)} are free; hold axes fixed with "
-            f"at={{name: index}}, from: {', '.join(named)}"
-        )
-    values, label, lines = _quantity(sweep, of, omega, output, peak=len(axes) == 2)
-    values = values[tuple(at.get(name, slice(None)) for name in named)].astype(float)
-    kind = kind if kind != "auto" else "map" if len(axes) == 2 else "curves"
-    axes += [lines] if lines else []
-    if kind == "map" and len(axes) == 1:
-        raise ValueError('a map needs two axes; use kind="curves"')
-    orders = [np.argsort(x, kind="stable") for _, x in axes]
-    values = values[np.ix_(*orders)]
-    axes = [(name, x[order]) for (name, x), order in zip(axes, orders, strict=True)]
-    if kind == "curves" and not lines and len(axes[-1][1]) > len(axes[0][1]):
-        values, axes = values.T, axes[::-1]  # the longer axis makes the smoother curves
-
-    figure, panel = optional("matplotlib.pyplot", "plot").subplots(
-        figsize=(7, 4.5), layout="constrained"
-    )
-    if kind == "curves":
-        _curves(panel, values, label, axes)
-        return figure
+def _map(panel: "Axes", values: np.ndarray, label: str, axes: list[Axis]) -> None:
     (x_label, x), (y_label, y) = axes
     mesh = panel.pcolormesh(x, y, values.T, norm=_scale(values), shading="nearest", rasterized=True)
     for axis, position in (("x", x), ("y", y)):
         if _axis_scale(position) == "log":
             panel.set(**{f"{axis}scale": "log", f"{axis}lim": (position[0], position[-1])})
     panel.set(xlabel=x_label, ylabel=y_label)
-    figure.colorbar(mesh, label=label)
+    panel.figure.colorbar(mesh, label=label)
+
+
+def plot_sweep(
+    sweep: SweepData,
+    of: int | str | None,
+    omega: float | None,
+    kind: str,
+    at: dict[str, int],
+    output: int | None,
+) -> "Figure":
+    """See `Sweep.plot`."""
+    checks.one_of("kind", kind, ("auto", "map", "curves"))
+    named = _axes(sweep)
+    for name in at:
+        checks.one_of("axis", name, named)
+    axes = [axis for name, axis in named.items() if name not in at]
+    if not 1 <= len(axes) <= 2 - (output is None):
+        raise ValueError(
+            f"a plot shows one or two axes, of which output=None takes one, but {len(axes)} are "
+            f"free; hold axes fixed with at={{name: index}}, from: {', '.join(named)}"
+        )
+    values, label, lines, entries = _quantity(sweep, of, omega)
+    values = values[tuple(at.get(name, slice(None)) for name in named)]
+    if output is None:
+        axes.append(Axis(entries, np.arange(values.shape[-2])))
+    elif -(count := values.shape[-2]) <= output < count:
+        values, label = (
+            values[..., output, :],
+            label + f", {entries} {output % count}" * (count > 1),
+        )
+    else:
+        raise ValueError(f"output must be None or below {count}, got {output}")
+    if kind == "auto":
+        dense = len(axes) == 2 and min(values.shape[:2]) >= _FEWEST_FOR_A_MAP
+        kind = "map" if dense and output is not None else "curves"
+    if lines and len(axes) == 1:
+        axes.append(lines)
+    else:
+        values, label = np.fmax.reduce(values, axis=-1), "peak " * bool(lines) + label
+    if kind == "map" and len(axes) == 1:
+        raise ValueError('a map needs two axes; use kind="curves"')
+    orders = [np.argsort(x, kind="stable") for _, x in axes]
+    values = values[np.ix_(*orders)]
+    family = axes[-1] is lines or output is None
+    axes = [Axis(name, x[order]) for (name, x), order in zip(axes, orders, strict=True)]
+    if kind == "curves" and not family and values.shape[-1] > len(values):
+        values, axes = values.T, axes[::-1]  # the longer axis makes the smoother curves
+
+    figure, panel = optional("matplotlib.pyplot", "plot").subplots(
+        figsize=(7, 4.5), layout="constrained"
+    )
+    (_curves if kind == "curves" else _map)(panel, values, label, axes)
+    if count := sweep._marked(sums=not sweep._reduced and isinstance(of, str)).sum():
+        note = f"{count} of {sweep.status.size} points are left out: no trusted result"
+        panel.set_title(note, fontsize="small")
     return figure

@@ -1,22 +1,28 @@
 """The answer of `sweep`."""
 
 import os
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Literal
 
-import numpy as np
+from qltf_jax.core.errors import optional
+from qltf_jax.sweeps.data import UNSTABLE_SOLUTION, SweepData
+from qltf_jax.sweeps.dataset import save_sweep, to_xarray
+from qltf_jax.sweeps.plot import plot_sweep
+from qltf_jax.sweeps.table import sweep_columns
 
-from qltf_jax.spectra.lines import ARRAYS, Lines
-from qltf_jax.spectra.orders import ByOrder
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+    from xarray import Dataset
 
-FINE, UNSTABLE = 0, 1  # values of `status`; any higher one is a failure
 
+class Sweep(SweepData):
+    """Results at many points, in NumPy: ``r[n].G[*point, line]``, or ``r.value`` if reduced.
 
-class Sweep(ByOrder):
-    """QLTFs at many points, in NumPy: ``r[n].G[*point, line]``, or ``r.value`` if reduced.
-
-    ``r[n].U`` has the axes of the points only if the amplitudes or phases were swept. In a sweep
-    of the base frequency, ``r[n].omega`` holds the lines of the input as given, and
-    `frequencies` those at each base frequency.
+    `spectrum`, `harmonic_distortion` and `intermodulation` have the axes of the points too.
+    ``r[n].U`` has them only if amplitudes, phases or single tones were swept. Where frequencies
+    are swept, the lines keep the names that the input as given gives them, and `frequencies` says
+    where they are.
 
     Attributes
     ----------
@@ -27,61 +33,44 @@ class Sweep(ByOrder):
     status : int array
         For each point, its position in `reasons`.
     reasons : tuple of str
-        0 is fine, 1 an unstable linear part (the numbers are formal), the rest are failures.
+        0 is fine, and the others are why a point is among the `failed`. Its values are NaN,
+        unless they are only unstable or not accurate enough.
     study : dict
-        The model and the input, as plain data.
+        The model, the input and the settings, as plain data.
+
+    Examples
+    --------
+    >>> tones = qj.Multitone([2.5, 7.5], [0.001, 0.003])
+    >>> r = qj.sweep(qj.Duffing(10, 0.1, 1e3, 5e5), tones, 3, {"zeta": [0.1, 0.2]})
+    >>> r
+    Sweep of 2 points over zeta (2); orders (1, 2, 3)
+    >>> r.failed.tolist()
+    [False, False]
     """
 
-    _children = ("_arrays", "status")
-    _arrays: dict[str, np.ndarray]  # G_n, Y_n, U_n and valid_n, or the results of the reduction
-    _omega: tuple[np.ndarray, ...]  # by order; empty if reduced
-    axes: dict[str, np.ndarray]
-    paired: bool
-    status: np.ndarray
-    reasons: tuple[str, ...]
-    study: dict[str, Any]
+    def to_xarray(self) -> "Dataset":
+        """The results with named axes.
 
-    @property
-    def failed(self) -> np.ndarray:
-        """Which points have no result; their values are NaN."""
-        return self.status > UNSTABLE
-
-    @property
-    def value(self) -> Any:
-        """What `reduce` returned at each point: an array, or a dict of them."""
-        if self._omega:
-            raise ValueError("this sweep was not reduced: its results are r[n].G, r[n].Y, ...")
-        return self._arrays["value"] if list(self._arrays) == ["value"] else dict(self._arrays)
-
-    def _lines(self, position: int) -> Lines:
-        if not self._omega:
-            raise ValueError("this sweep was reduced, so it kept no lines: its result is r.value")
-        n = self.orders[position]
-        return Lines(n, self._omega[position], *(self._arrays[f"{x}_{n}"] for x in ARRAYS))
-
-    def frequencies(self, order: int) -> np.ndarray:
-        """The lines of `order` at each swept base frequency, shape (base frequencies, lines)."""
-        if not self.study["swept_base"]:
-            raise ValueError(f"the base frequency was not swept: the lines are r[{order}].omega")
-        return np.outer(self.axes["base_frequency"] / self.study["swept_base"], self[order].omega)
-
-    def to_xarray(self) -> Any:
-        """An `xarray.Dataset` with named axes: G_n, Y_n, U_n and valid_n along omega_n."""
-        from qltf_jax.sweeps.netcdf import to_xarray
-
+        Returns
+        -------
+        xarray.Dataset
+            G_n, Y_n, U_n, valid_n and error_n along omega_n; or what `reduce` returned; or for a
+            sweep without orders, the spectrum along omega.
+        """
         return to_xarray(self)
 
-    def to_pandas(self) -> Any:
-        """A pandas table with one row per point, order, output and line; per point if reduced."""
-        from qltf_jax.core.errors import optional
-        from qltf_jax.sweeps.netcdf import sweep_columns
+    def to_pandas(self) -> "DataFrame":
+        """The results as a table.
 
+        Returns
+        -------
+        pandas.DataFrame
+            One row per point, order, output and line; per point if reduced.
+        """
         return optional("pandas", "tables").DataFrame(sweep_columns(self))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file, which `load_sweep` and any netCDF tool read."""
-        from qltf_jax.sweeps.netcdf import save_sweep
-
         save_sweep(self, path)
 
     def plot(  # type: ignore[override]
@@ -89,34 +78,37 @@ class Sweep(ByOrder):
         of: int | str | None = None,
         omega: float | None = None,
         *,
-        kind: str = "auto",
-        at: dict[str, int] | None = None,
-        output: int = 0,
-    ) -> Any:
-        """Draw a heat map or a family of curves; returns the figure.
+        kind: Literal["auto", "map", "curves"] = "auto",
+        at: Mapping[str, int] | None = None,
+        output: int | None = 0,
+    ) -> "Figure":
+        """Draw a heat map or a family of curves, without the points that failed.
 
         Parameters
         ----------
         of : int or str, optional
-            The order whose |G| is drawn, by default the highest; or a name from the reduction.
+            The order whose |G| is drawn, by default the highest; "spectrum", "thd", "im2" or
+            "im3"; or a name from the reduction.
         omega : float, optional
             The line. By default, every line over one axis, and the peak of the lines over two.
         kind : {"auto", "map", "curves"}
+            By default a map, if there are two axes of at least 8 values.
         at : dict, optional
             An index for each axis that is to be held fixed.
-        output : int
-            Which of several outputs.
-        """
-        from qltf_jax.sweeps.plot import plot_sweep
+        output : int or None
+            Which of several outputs; None draws a curve for each.
 
-        return plot_sweep(self, of, omega, kind, at or {}, output)
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plot_sweep(self, of, omega, kind, dict(at or {}), output)
 
     def __repr__(self) -> str:
         axes = ", ".join(f"{name} ({len(values)})" for name, values in self.axes.items())
-        held = f"orders {self.orders}" if self._omega else f"reduced to {', '.join(self._arrays)}"
+        held = f"orders {self.orders}" if self.orders else "the spectrum"
+        held = f"reduced to {', '.join(self._arrays)}" if self._reduced else held
         rows = [f"Sweep of {self.status.size} {'paired ' * self.paired}points over {axes}; {held}"]
-        counts = np.bincount(self.status.ravel(), minlength=len(self.reasons))
-        rows += [
-            f"  {n} points: {why}" for n, why in zip(counts[1:], self.reasons[1:], strict=True) if n
-        ]
-        return "\n".join(rows)
+        if self.study.get("order", 0) is None and UNSTABLE_SOLUTION not in self.reasons:
+            rows.append("  the stability of the solutions is not known")
+        return "\n".join(rows + [f"  {n} points: {why}" for n, why in self._counts()])

@@ -1,12 +1,10 @@
-"""Run a kernel over chunks of points, on every device of every process."""
+"""Run a program over chunks of points, on every device of every process."""
 
-import math
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -15,27 +13,58 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from qltf_jax.core.compiling import settings
 from qltf_jax.core.errors import TooLarge
-from qltf_jax.sweeps.choices import Work
-from qltf_jax.sweeps.kernels import Batch, Kernel
+from qltf_jax.core.memory import available
+from qltf_jax.core.promotion import standard_promotion
+from qltf_jax.core.rounding import float_info
+from qltf_jax.planning.batches import Cost, schedule
+from qltf_jax.sweeps.program import Batch, Program, Values, Work
 
+T = TypeVar("T")
 _WHOLE, _SPLIT = PartitionSpec(), PartitionSpec("points")
-_CACHE = 6e6  # bytes; what a batch should keep to on a CPU
-_CHUNK_OPERATIONS = 5e7  # a few hundredths of a second on one core
-_MOST_LANES = 512
-_FEW_ROUNDS = 8
+
+
+class Machines(NamedTuple):
+    """Where a sweep runs, and the bytes that it may take beside its result."""
+
+    devices: Sequence[jax.Device]
+    on_device: float  # on each of them
+    on_host: float  # in each process
+    free: float  # what the host has left for each process, for the result too
+    together: bool  # whether every process takes part
+
+    @classmethod
+    def find(cls, devices: Sequence[jax.Device], memory: float, together: bool) -> "Machines":
+        """No more than `memory`, nor than is free. All processes come to the same numbers."""
+        own = [x for x in devices if x.process_index == jax.process_index()] or [None]
+        free = np.array([min(map(available, own)), available()], np.float32)
+        if together:
+            from platform import node
+            from zlib import crc32
+
+            from jax.experimental.multihost_utils import process_allgather
+
+            hosts = process_allgather(np.uint32(crc32(node().encode())))
+            neighbours = (hosts[:, None] == hosts).sum(1)
+            free = process_allgather(free) / np.c_[np.ones(len(hosts)), neighbours]
+            free = free.min(0)
+        if devices[0].platform == "cpu":  # its devices share the host's memory
+            free[0] = free[1] / np.bincount([x.process_index for x in devices]).max()
+        # In powers of two, so that a little more or less free memory compiles nothing new.
+        device, host = np.minimum(memory, 2 ** np.floor(np.log2(free / 2 + 1))).tolist()
+        return cls(devices, device, host, float(free[1]), together)
 
 
 @lru_cache(maxsize=32)
-def compiled(kernel: Kernel, lanes: int, mesh: Mesh) -> Any:
-    """The kernel over a chunk, whose results start with the axes (batches, lanes).
+def compiled(program: Program, lanes: int, mesh: Mesh) -> Any:
+    """The program over a chunk, whose results start with an axis of batches.
 
     Each device takes its share of the points, `lanes` at a time. Every process gets all results.
     """
 
-    def chunk(shared: Any, points: Any) -> Batch:
-        shared = kernel.prepare(shared)
+    def chunk(shared: Any, points: Values) -> Batch:
+        shared = program.prepare(shared)
         batches = jax.tree.map(lambda x: x.reshape(-1, lanes, *x.shape[1:]), points)
-        return lax.map(lambda batch: kernel(shared, batch), batches)
+        return lax.map(lambda batch: program(shared, batch), batches)
 
     options = settings("serial") if mesh.devices.flat[0].platform == "cpu" else None
     if mesh.size == 1:
@@ -47,51 +76,23 @@ def compiled(kernel: Kernel, lanes: int, mesh: Mesh) -> Any:
     return jax.jit(sharded, out_shardings=placed, compiler_options=options)
 
 
-def _threads(devices: Sequence[Any]) -> int:
-    """JAX shows all cores as one device, and XLA keeps only one of them busy on small arrays."""
-    if len(devices) > 1 or devices[0].platform != "cpu":
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 class Runner:
-    """Evaluates `size` points at a time, always with the same shapes, within `memory` bytes.
+    """Evaluates `size` points at a time, always with the same shapes.
 
-    `output` is the size of one point's results. `size` is chosen if it is None.
+    `output` is the bytes of one point's results. `size` is chosen if it is None.
     """
 
     def __init__(
-        self,
-        work: Work,
-        count: int,
-        output: int,
-        memory: float,
-        size: int | None,
-        devices: Sequence[Any],
+        self, work: Work, count: int, output: int, machines: Machines, size: int | None
     ) -> None:
-        if work.workspace + 2 * output > memory:
-            remedy = "Raise memory=, or lower the order."
-            raise TooLarge(
-                "too many bytes for one point", work.workspace + 2 * output, memory, remedy
-            )
-        on_cpu = devices[0].platform == "cpu"
+        cost, devices = Cost(work.operations, work.workspace, output), machines.devices
+        if cost.bytes > machines.on_device:
+            remedy = "Raise memory= if the machine has more, or lower the order."
+            raise TooLarge("too many bytes for one point", cost.bytes, machines.on_device, remedy)
+        on_cpu, budgets = devices[0].platform == "cpu", (machines.on_device, machines.on_host)
+        lanes, self.size, self.threads = schedule(cost, count, size, len(devices), on_cpu, *budgets)
         self.mesh = Mesh(np.array(devices), ("points",))
-        self.threads = max(1, min(_threads(devices), int(memory / (work.workspace + 2 * output))))
-        share = memory / (self.threads * len(devices))  # half to work in, half for results
-        room = min(share / 2, _CACHE) if on_cpu else share / 2
-        each = math.ceil(min(size or count, count) / len(devices))
-        lanes = min(room / work.workspace, _MOST_LANES if on_cpu else math.inf, each)
-        lanes = 1 << max(int(lanes), 1).bit_length() - 1
-        if size is None:
-            seconds = 1 if on_cpu else 100  # an accelerator needs more work to be kept busy
-            most = max(int(seconds * _CHUNK_OPERATIONS / work.operations), 1)
-            # A short sweep is cut evenly, so that no thread idles through the last round.
-            rounds = max(round(each / most / self.threads), 1)
-            even = most / 2 < each < _FEW_ROUNDS * self.threads * most
-            each = math.ceil(each / rounds / self.threads) if even else min(each, most)
-        each = min(each, int(share / 4 / output))
-        self.size = max(1, math.ceil(each / lanes)) * lanes * len(devices)
-        self.function = compiled(work.kernel, lanes, self.mesh)
+        self.function = compiled(work.program, lanes, self.mesh)
         self.shared = self._place(work.shared, _WHOLE)
 
     def _place(self, tree: Any, spec: PartitionSpec) -> Any:
@@ -103,25 +104,37 @@ class Runner:
 
         return jax.tree.map(place, tree)
 
-    def __call__(self, points: Any) -> Batch:
-        """One chunk, in NumPy; `points` may be fewer than `size`."""
+    def __call__(self, points: Values) -> Batch:
+        """One chunk as a single batch, in NumPy; `points` may be fewer than `size`."""
+        count = points.size
 
         def fill(x: np.ndarray) -> np.ndarray:
-            return np.pad(x, [(0, self.size - len(x))] + [(0, 0)] * (x.ndim - 1), mode="edge")
+            return x if count == self.size else x[np.minimum(np.arange(self.size), count - 1)]
 
-        return jax.device_get(
-            self.function(self.shared, self._place(jax.tree.map(fill, points), _SPLIT))
-        )
+        def by_point(x: np.ndarray) -> np.ndarray:
+            return x.reshape(self.size, *x.shape[2:])[:count]
 
-    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-        """`function` of each item in turn, with as many in progress as there are threads."""
+        placed = self._place(jax.tree.map(fill, points), _SPLIT)
+        found = jax.device_get(self.function(self.shared, placed))
+        common = jax.tree.map(lambda x: x[0], found.common)
+        return jax.tree.map(by_point, found._replace(common={}))._replace(common=common)
+
+    def map(self, function: Callable[[np.ndarray], T], chunks: Iterable[np.ndarray]) -> Iterator[T]:
+        """`function` of each chunk in turn, with as many in progress as there are threads."""
         if self.threads == 1:
-            yield from map(function, items)
+            yield from map(function, chunks)
             return
+        double = float_info().bits == 64
+
+        @standard_promotion
+        def in_thread(chunk: np.ndarray) -> T:
+            with jax.enable_x64(double):  # a thread does not inherit the caller's settings
+                return function(chunk)
+
         with ThreadPoolExecutor(self.threads) as pool:
-            running: deque[Future] = deque()
-            for item in items:
-                running.append(pool.submit(function, item))
+            running: deque[Future[T]] = deque()
+            for chunk in chunks:
+                running.append(pool.submit(in_thread, chunk))
                 if len(running) > self.threads:
                     yield running.popleft().result()
             yield from (future.result() for future in running)

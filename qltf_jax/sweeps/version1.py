@@ -143,7 +143,7 @@ class _Orders:
 
 
 def _reduction_code(
-    reduce: Callable[[Any], Any], lines: Mapping[int, np.ndarray], outputs: tuple[int, ...]
+    reduce: Callable[[Any], Any], outputs: tuple[int, ...], lines: Mapping[int, np.ndarray]
 ) -> str:
     def reduced(arrays: list[tuple[Array, ...]]) -> dict[str, Array]:
         each = {n: _Lines(n, lines[n], *own) for n, own in zip(lines, arrays, strict=True)}
@@ -162,12 +162,14 @@ def fingerprints(
     paired: bool,
     lines: Mapping[int, np.ndarray],
     positions: Sequence[int],
-    reduce: Callable[[Any], Any] | None,
-    outputs: tuple[int, ...],
+    reduction: tuple[Callable[[Any], Any], tuple[int, ...]] | None,
 ) -> Iterator[str]:
-    """What version 1 may have stored for this study: it told a bias of zero from none."""
+    """What version 1 may have stored for this study: it told a bias of zero from none.
+
+    A `reduction` is the function, and the shape of the outputs.
+    """
     try:
-        reduction = [] if reduce is None else [_reduction_code(reduce, lines, outputs)]
+        reduced = [] if reduction is None else [_reduction_code(*reduction, lines)]
     except (AttributeError, TypeError):  # it asks for something that version 1 did not offer
         return
     given = system.params
@@ -182,7 +184,7 @@ def fingerprints(
         listed = {name: np.asarray(params[name]).tolist() for name in sorted(params)}
         described = {key: study[key] for key in ("model", "input", "swept_base")}
         described["model"] = described["model"] | {"params": listed}
-        facts = [described, list(axes), paired, list(lines), list(positions), code, *reduction]
+        facts = [described, list(axes), paired, list(lines), list(positions), code, *reduced]
         digest = hashlib.sha256(json.dumps(facts).encode())
         for values in axes.values():
             digest.update(str(values.shape).encode() + values.tobytes())

@@ -1,131 +1,90 @@
-"""A polynomial equation's response as a polynomial in the coefficients of its nonlinear terms.
+"""A polynomial model's response as a polynomial in the coefficients of its nonlinear terms.
 
-Write y as a sum of monomials in those parameters, each times a signal of its own. Collecting
-monomials gives a larger system whose outputs are these signals, and the one recursion solves it.
+Write each signal as a sum of monomials in those parameters, each times a signal of its own.
+Collecting monomials gives a larger system for these signals, and the one recursion solves it.
 """
 
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
 from qltf_jax.core.errors import TooLarge
-from qltf_jax.core.tree import is_traced
-from qltf_jax.expansion.form import Expansion, Factors, Faults, OperatingPoint
-from qltf_jax.linear.characteristic import Characteristic
-from qltf_jax.systems.base import BIAS, System
-from qltf_jax.systems.scalar import NO_LINEAR_PART, ScalarSystem
+from qltf_jax.expansion.form import Expansion, Factors, OperatingPoint
+from qltf_jax.linear.network import Network
+from qltf_jax.planning.batches import MOST_PRODUCTS
+from qltf_jax.sweeps.ofrf.linear import ByMonomial, Paths
+from qltf_jax.sweeps.ofrf.terms import NotPolynomial, multiply_out, terms_of
+from qltf_jax.systems.base import System
 
-Monomial = tuple[int, ...]  # an exponent per variable
-Chain = tuple[int, ...]  # signals that multiply, by position among the terms of y and then of u
+Monomial = tuple[int, ...]  # an exponent per parameter
+Chain = tuple[int, ...]  # the equations' terms that multiply
 Part = tuple[Chain, Monomial]  # the signal that goes with one monomial in a chain's product
 
-_MOST_PRODUCTS = 4000
+_MOVED = "the equilibrium must be zero, with no constant term, no bias u0 and no other guess"
 
 
-class NotPolynomial(ValueError):
-    def __init__(self, reason: str) -> None:
-        super().__init__(f"G_n is not known to be a polynomial in these parameters: {reason}")
+class Summand(NamedTuple):
+    """A factor times a monomial times a chain, in one of the residuals or the outputs."""
 
-
-class _Polynomial(dict[Monomial, Any]):
-    """Coefficients by monomial; they may be traced."""
+    row: int
+    chain: Chain
+    monomial: Monomial
+    factor: float
 
 
 def _plus(a: Monomial, b: Monomial) -> Monomial:
     return tuple(i + j for i, j in zip(a, b, strict=True))
 
 
-def _collect(terms: Any) -> _Polynomial:
-    total = _Polynomial()
-    for monomial, coefficient in terms:
-        total[monomial] = total[monomial] + coefficient if monomial in total else coefficient
-        if len(total) > _MOST_PRODUCTS:
-            raise TooLarge("too many terms", len(total), _MOST_PRODUCTS, "Simplify the equation.")
-    return total
+def _summands(rows: np.ndarray, terms: int, scales: np.ndarray) -> list[Summand]:
+    found = []
+    for row, polynomial in enumerate(rows.ravel()):
+        for variables, factor in terms_of(polynomial):
+            monomial = tuple(variables.count(terms + i) for i in range(len(scales)))
+            chain = tuple(i for i in variables if i < terms)
+            found.append(Summand(row, chain, monomial, factor * (scales**monomial).prod()))
+    return found
 
 
-def _times(a: _Polynomial, b: _Polynomial) -> _Polynomial:
-    return _collect((_plus(i, j), a[i] * b[j]) for i, j in product(a, b))
+class _Reach:
+    """Which monomials reach which chain at which order, and the products that this takes."""
 
+    def __init__(
+        self, forcing: list[Summand], output: list[Summand], moving: set[int], one: Monomial
+    ) -> None:
+        """Only the terms `moving` hold unknowns. The others are the input's, of order 1."""
+        self.forcing, self.moving = forcing, moving
+        chains = {x.chain[:k] for x in forcing + output for k in range(2, len(x.chain) + 1)}
+        self.chains = sorted(chains)
+        self.unknowns: dict[int, set[Monomial]] = {1: {one}}
+        self.of_chain: dict[tuple[Chain, int], set[Monomial]] = defaultdict(set)
+        self.products: set[tuple[Part, Part]] = set()
 
-def _operate(name: str, params: Any, inputs: list[Any], one: Monomial) -> _Polynomial:
-    a, b = (
-        x if isinstance(x, _Polynomial) else _Polynomial({one: x}) for x in (inputs[0], inputs[-1])
-    )
-    if name == "convert_element_type":
-        return a
-    if name in ("add", "sub", "neg"):
-        kept = [] if name == "neg" else list(a.items())
-        return _collect(kept + [(m, c if name == "add" else -c) for m, c in b.items()])
-    if name in ("mul", "square"):
-        return _times(a, b)
-    if name == "div" and not isinstance(inputs[1], _Polynomial):
-        return _Polynomial({m: c / inputs[1] for m, c in a.items()})
-    if name == "integer_pow" and params["y"] >= 0:
-        result = _Polynomial({one: 1.0})
-        for _ in range(params["y"]):
-            result = _times(result, a)
-        return result
-    raise NotPolynomial("the equation is not a polynomial in them and in its signals")
+    def chain(self, chain: Chain, n: int) -> set[Monomial]:
+        if len(chain) > 1:
+            return self.of_chain[chain, n]
+        return self.unknowns[n] if chain[0] in self.moving or n == 1 else set()
 
+    def total(self, summands: list[Summand], n: int) -> set[Monomial]:
+        return {_plus(m, x.monomial) for x in summands for m in self.chain(x.chain, n)}
 
-def _run(jaxpr: Any, arguments: list[Any], one: Monomial) -> list[Any]:
-    """Evaluate a jaxpr in which some values are polynomials."""
-    constants, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
-
-    def read(variable: Any) -> Any:
-        return variable.val if isinstance(variable, core.Literal) else values[variable]
-
-    for equation in jaxpr.eqns:
-        inputs, primitive = [read(variable) for variable in equation.invars], equation.primitive
-        if not any(isinstance(x, _Polynomial) for x in inputs):
-            results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
-            results = results if primitive.multiple_results else [results]
-        elif primitive.name == "jit":
-            results = _run(equation.params["jaxpr"], inputs, one)
-        else:
-            results = [_operate(primitive.name, equation.params, inputs, one)]
-        values.update(zip(equation.outvars, results, strict=True))
-    return [read(variable) for variable in jaxpr.outvars]
-
-
-def _terms(system: ScalarSystem, names: Sequence[str]) -> dict[Part, Any]:
-    """The equation's terms: their signals, their monomial in `names`, and the factor left over."""
-    outputs, signals = len(system._output_terms), len(system._output_terms + system._input_terms)
-    count = signals + len(names)
-
-    def residual(*values: Any) -> Any:
-        varied = system._replace(
-            _params=system._params | dict(zip(names, values[signals:], strict=True))
-        )
-        y = dict(zip(system._output_terms, values[:outputs], strict=True))
-        return varied._residual(
-            y, dict(zip(system._input_terms, values[outputs:signals], strict=True))
-        )
-
-    variables = [_Polynomial({tuple(row): 1.0}) for row in np.eye(count, dtype=int).tolist()]
-    (polynomial,) = _run(jax.make_jaxpr(residual)(*np.zeros(count)), variables, (0,) * count)
-    terms = {}
-    for exponents, coefficient in polynomial.items():
-        chain = tuple(np.repeat(np.arange(signals), exponents[:signals]).tolist())
-        if not chain:
-            raise NotPolynomial("the equation has a constant term, which moves the equilibrium")
-        if len(chain) == 1 and any(exponents[signals:]):
-            name = names[int(np.argmax(exponents[signals:]))]
-            raise NotPolynomial(f"{name} occurs in the linear part")
-        terms[chain, exponents[signals:]] = coefficient
-    return terms
+    def add_order(self, n: int) -> None:
+        for chain, i in product(self.chains, range(1, n)):
+            for a, b in product(self.chain(chain[:-1], i), self.chain(chain[-1:], n - i)):
+                self.products.add(((chain[:-1], a), (chain[-1:], b)))
+                self.of_chain[chain, n].add(_plus(a, b))
+            if (count := len(self.products)) > MOST_PRODUCTS:
+                remedy = "Lower the order, or take fewer parameters."
+                raise TooLarge("too many products of monomials", count, MOST_PRODUCTS, remedy)
+        self.unknowns[n] = self.total(self.forcing, n)
 
 
 class Monomials(System):
-    """The system whose output m is the coefficient of `monomials[m]` in another one's output.
+    """The system whose outputs are the coefficients of `monomials` in another one's outputs.
 
     The monomials are in the parameters `names`, each divided by its entry of `scales`.
 
@@ -134,108 +93,97 @@ class Monomials(System):
     monomials : tuple of tuples
     by_order : tuple of tuples
         For orders 1, 2, ..., the positions of the monomials that can occur there.
+    outputs : tuple
+        The shape of the other system's output. It runs fastest within this one's.
     """
 
-    _children = ("_system", "_scales")
-    _system: ScalarSystem
-    _scales: Any
-    _names: tuple[str, ...]
-    _products: tuple[tuple[Part, Part], ...]
+    _children = ("_paths", "_slopes", "_forcing", "_to_outputs", "_to_factors")
+    _paths: Paths
+    _slopes: Any  # (unknowns, paths): the linear part of the residuals
+    _forcing: Any
+    _to_outputs: Any
+    _to_factors: Any
+    _read: tuple[int, ...]  # the terms that are the linear part's states
+    _factors: Factors
     monomials: tuple[Monomial, ...]
     by_order: tuple[tuple[int, ...], ...]
+    outputs: tuple[int, ...]
 
     def __init__(self, system: System, names: Sequence[str], scales: Any, order: int) -> None:
-        if not isinstance(system, ScalarSystem) or not system._scalar_params:
-            raise NotPolynomial("that needs a Duffing or an Equation")
-        if BIAS in (*system._params, *names) or is_traced(system._guess()) or system._guess():
-            raise NotPolynomial("the equilibrium must be zero, with no bias u0 and no guess y0")
-        self._set(_system=system, _scales=scales, _names=tuple(names), _params={}, dt=system.dt)
-        terms: list[Part] = []
-        jax.eval_shape(lambda one: terms.extend(_terms(one, names)), system)
-        self._find_products([term for term in terms if len(term[0]) > 1], order)
-
-    def _find_products(self, terms: list[Part], order: int) -> None:
-        """Follow which monomials reach which chain at which order, and the products they need."""
-        outputs, one = len(self._system._output_terms), (0,) * len(self._names)
-        chains = sorted({chain[:k] for chain, _ in terms for k in range(2, len(chain) + 1)})
-        in_y: dict[int, set[Monomial]] = {1: {one}}
-        in_chain: dict[tuple[Chain, int], set[Monomial]] = defaultdict(set)
-        products: set[tuple[Part, Part]] = set()
-
-        def reach(chain: Chain, n: int) -> set[Monomial]:
-            if len(chain) > 1:
-                return in_chain[chain, n]
-            return in_y[n] if chain[0] < outputs or n == 1 else set()
-
+        terms, residuals, outputs = multiply_out(system, names)
+        slopes, forcing = np.zeros((len(residuals), terms)), []
+        for x in _summands(residuals, terms, scales):
+            if not x.chain:
+                raise NotPolynomial(_MOVED)
+            if len(x.chain) > 1:
+                forcing.append(x._replace(factor=-x.factor))
+            elif any(x.monomial):
+                raise NotPolynomial(f"{names[np.argmax(x.monomial)]} occurs in the linear part")
+            else:
+                slopes[x.row, x.chain[0]] = x.factor
+        output = [x for x in _summands(outputs, terms, scales) if x.chain]
+        paths = Paths.of(system, tuple(names))
+        moving = {t for t, s in zip(paths.terms, paths.sources, strict=True) if s < len(slopes)}
+        reach = _Reach(forcing, output, moving, (0,) * len(names))
         for n in range(2, order + 1):
-            for chain, i in product(chains, range(1, n)):
-                for a, b in product(reach(chain[:-1], i), reach(chain[-1:], n - i)):
-                    products.add(((chain[:-1], a), (chain[-1:], b)))
-                    in_chain[chain, n].add(_plus(a, b))
-                if len(products) > _MOST_PRODUCTS:
-                    remedy = "Lower the order, or take fewer parameters."
-                    raise TooLarge(
-                        "too many products of monomials", len(products), _MOST_PRODUCTS, remedy
-                    )
-            in_y[n] = {_plus(m, own) for chain, own in terms for m in in_chain[chain, n]}
-        monomials = sorted(set().union(*in_y.values()), reverse=True)
-        by_order = tuple(tuple(i for i, m in enumerate(monomials) if m in in_y[n]) for n in in_y)
-        self._set(monomials=tuple(monomials), by_order=by_order, _products=tuple(sorted(products)))
+            reach.add_order(n)
+        shown = [reach.total(output, n) for n in range(1, order + 1)]
+        monomials = sorted(reach.unknowns[1].union(*shown), reverse=True)
+        self._set(_params={}, dt=system.dt, _paths=paths, _slopes=slopes[:, paths.terms])
+        self._set(
+            monomials=tuple(monomials),
+            by_order=tuple(tuple(i for i, m in enumerate(monomials) if m in x) for x in shown),
+            outputs=outputs.shape,
+        )
+        self._connect(reach, output, len(slopes), outputs.size)
+
+    def _connect(self, reach: _Reach, output: list[Summand], unknowns: int, outputs: int) -> None:
+        """The matrices of the quadratic form, whose columns are states, the input and products."""
+        inner = {m: i for i, m in enumerate(sorted(set().union(*reach.unknowns.values())))}
+        read = sorted({term for x in reach.forcing + output for term in x.chain} or {0})
+        products, states = sorted(reach.products), len(read) * len(inner)
+        width = states + 1 + len(products)
+        columns: dict[Chain, dict[Monomial, list[int]]] = defaultdict(lambda: defaultdict(list))
+        for column, (term, monomial) in enumerate(product(read, inner)):
+            columns[term,][monomial].append(column)
+        for column, ((head, a), (last, b)) in enumerate(products, states + 1):
+            columns[head + last][_plus(a, b)].append(column)
+
+        def matrix(summands: list[Summand], rows: int, place: dict[Monomial, int]) -> np.ndarray:
+            found = np.zeros((rows, len(place), width))
+            for x in summands:
+                for monomial, sources in columns[x.chain].items():
+                    if (total := _plus(monomial, x.monomial)) in place:
+                        found[x.row, place[total], sources] += x.factor
+            return found
+
+        forcing = matrix(reach.forcing, unknowns + 1, inner)
+        forcing[-1, 0, states] = 1  # the input goes with the monomial 1
+        to_outputs = matrix(output, outputs, {m: i for i, m in enumerate(self.monomials)})
+        parts = {x: i for i, x in enumerate(sorted({x for pair in products for x in pair}))}
+        to_factors = np.zeros((len(parts), width))
+        for (chain, monomial), i in parts.items():
+            to_factors[i, columns[chain][monomial]] = 1
+        left, right = (tuple(parts[pair[side]] for pair in products) for side in (0, 1))
+        self._set(
+            _forcing=forcing.reshape(-1, width)[:, states:],
+            _to_outputs=to_outputs.swapaxes(0, 1).reshape(-1, width),
+            _to_factors=to_factors,
+            _read=tuple(read),
+            _factors=Factors(left, right, (False,) * len(left)),
+        )
 
     def _product_count(self) -> int:
-        return len(self._products)
-
-    def _columns(self) -> tuple[dict[Part, list[int]], tuple[int, ...], int]:
-        """The columns that add up to each part, the terms of y, and the number of state columns."""
-        given, count = self._system._output_terms, len(self.monomials)
-        terms, inputs = tuple(sorted({0, *given})), len(self._system._input_terms)
-        states, one = len(terms) * count, (0,) * len(self._names)
-        columns: dict[Part, list[int]] = defaultdict(list)
-        for (signal, term), (m, monomial) in product(enumerate(given), enumerate(self.monomials)):
-            columns[(signal,), monomial] = [terms.index(term) * count + m]
-        for i in range(inputs):
-            columns[(len(given) + i,), one] = [states + i]
-        for column, ((head, a), (last, b)) in enumerate(self._products, states + inputs):
-            columns[head + last, _plus(a, b)].append(column)
-        return columns, terms, states
+        return len(self._factors.left)
 
     def _expand(self) -> tuple[Expansion, OperatingPoint]:
-        system, (columns, terms, states) = self._system, self._columns()
-        width = states + len(system._input_terms) + len(self._products)
-        row = {monomial: m for m, monomial in enumerate(self.monomials)}
-        coefficients, places = dict.fromkeys(terms, 0.0), []
-        values: list[Any] = []
-        for (chain, own), value in _terms(system, self._names).items():
-            if len(chain) == 1 and chain[0] < len(system._output_terms):
-                coefficients[system._output_terms[chain[0]]] = value
-                continue
-            for (part, monomial), sources in columns.items():
-                if part == chain and _plus(monomial, own) in row:
-                    places += [
-                        (len(values), row[_plus(monomial, own)], c - states) for c in sources
-                    ]
-            values.append(-value * jnp.prod(self._scales ** np.array(own)))
-        term, *entries = np.array(places, int).reshape(-1, 3).T
-        forcing = jnp.zeros((len(row), width - states)).at[*entries].add(jnp.array(values)[term])
-
-        parts = {
-            part: i for i, part in enumerate(sorted({p for pair in self._products for p in pair}))
-        }
-        to_factors = np.zeros((len(parts), width))
-        for factor, i in parts.items():
-            to_factors[i, columns[factor]] = 1
-        left, right = (tuple(parts[pair[side]] for pair in self._products) for side in (0, 1))
-        linear = Characteristic(
-            jnp.array([*coefficients.values()]), terms, system._input_terms, self.dt
+        paths, count = self._paths, len(self._forcing) // (len(self._slopes) + 1)
+        readings = jnp.array(np.equal.outer(self._read, paths.terms), float)
+        inner = Network(
+            paths, paths.sources, self._slopes, readings, jnp.array(paths.steady), 1, self.dt
         )
-        faults = Faults({NO_LINEAR_PART: (linear.coefficients == 0).all()})
-        return (
-            Expansion(
-                linear,
-                forcing,
-                np.eye(len(row), width),
-                to_factors,
-                Factors(left, right, (False,) * len(left)),
-            ),
-            OperatingPoint(jnp.zeros(len(row)), jnp.zeros(0), faults),
-        )
+        linear = ByMonomial(inner=inner, count=count, dt=self.dt, input_terms=(0,))
+        model = Expansion(linear, self._forcing, self._to_outputs, self._to_factors, self._factors)
+        faults = paths.system._expand()[1].faults
+        faults[str(NotPolynomial(_MOVED))] = paths.system._equations().rest.any()
+        return model, OperatingPoint(jnp.zeros(len(self._to_outputs)), jnp.zeros(0), faults)

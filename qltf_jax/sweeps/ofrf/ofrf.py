@@ -1,41 +1,46 @@
 """`ofrf`: Lang and Billings' output frequency response function."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
-from qltf_jax.core.compiling import Compiled, effort_for
+from qltf_jax.core import memory
+from qltf_jax.core.compiling import Compiled
 from qltf_jax.core.errors import TooLarge
+from qltf_jax.core.promotion import standard_promotion
 from qltf_jax.core.tree import is_traced
+from qltf_jax.core.types import AnyArray
+from qltf_jax.inputs.base import Periodic
+from qltf_jax.linear.base import LinearPart
 from qltf_jax.linear.stability import warn_if_unstable
+from qltf_jax.planning import costs
+from qltf_jax.planning.batches import MOST_POLYNOMIAL_OPERATIONS
 from qltf_jax.planning.layout import Layout, lay_out
 from qltf_jax.sweeps.ofrf.coefficients import Coefficients, coefficients
 from qltf_jax.sweeps.ofrf.monomials import Monomials
 from qltf_jax.sweeps.ofrf.result import Polynomial
 from qltf_jax.systems.base import System, check_system
-from qltf_jax.volterra.jobs import check_lines_input, check_order, make_job, recursion_cost
+from qltf_jax.volterra.jobs import check_lines_input, check_order, make_tables, recursion_cost
 from qltf_jax.volterra.lines import needs_finer, raise_failures
 
-_MOST_VALUES = 3e7  # products times lines
-_MOST_WORK = 1e11
 _coefficients = Compiled(coefficients)
 
 
 def solve_monomials(
-    system: Monomials, layout: Layout, amplitude: Any, finest: bool | None = None
-) -> tuple[Coefficients, Any]:
+    system: Monomials, layout: Layout, amplitude: AnyArray, finest: bool | None = None
+) -> tuple[Coefficients, LinearPart]:
     """The coefficients in NumPy, and the linear part. Failures are raised."""
     products = system._product_count()
     remedy = "Lower the order, or take fewer tones or parameters."
-    if (values := products * sum(layout.sets.counts)) > _MOST_VALUES:
-        raise TooLarge("too many values for the monomials", values, _MOST_VALUES, remedy)
-    if (work := products * recursion_cost(layout.sets)) > _MOST_WORK:
-        raise TooLarge("too many multiplications for the monomials", work, _MOST_WORK, remedy)
-    job = make_job(layout, "recursion", bool(finest))
+    outputs, columns = system._to_outputs.shape
+    size = costs.recursion_bytes(layout.sets.counts, products, columns, outputs)
+    memory.require(size, "the monomials", remedy, jax.local_devices()[0])
+    if (work := products * recursion_cost(layout.sets)) > (most := MOST_POLYNOMIAL_OPERATIONS):
+        raise TooLarge("too many multiplications for the monomials", work, most, remedy)
+    tables = make_tables(layout, "recursion", bool(finest))
     found, on_pole, point, linear = jax.device_get(
-        _coefficients(effort_for(work), system, job, amplitude)
+        _coefficients(costs.effort(work), system, tables, amplitude)
     )
     raise_failures(point.faults, on_pole, layout)
     if finest is None and needs_finer(found.valid, layout):
@@ -43,7 +48,10 @@ def solve_monomials(
     return found, linear
 
 
-def ofrf(system: System, input: Any, order: int, wrt: str | Sequence[str]) -> dict[int, Polynomial]:
+@standard_promotion
+def ofrf(
+    system: System, input: Periodic, order: int, wrt: str | Sequence[str]
+) -> dict[int, Polynomial]:
     """Each G_n as a polynomial in the coefficients of the nonlinear terms.
 
     The coefficients come from the recursion itself, monomial by monomial, not from a fit. For
@@ -51,7 +59,8 @@ def ofrf(system: System, input: Any, order: int, wrt: str | Sequence[str]) -> di
 
     Parameters
     ----------
-    system : Duffing or a polynomial Equation without a constant term or a bias
+    system : System
+        With one input, and equations that are polynomials without a constant term or a bias.
     input : Multitone or Sampled
     order : int
     wrt : str or sequence of str
@@ -62,6 +71,15 @@ def ofrf(system: System, input: Any, order: int, wrt: str | Sequence[str]) -> di
     dict
         By order. ``p[n].exponents`` and ``p[n].coefficients`` give the polynomial, and
         ``p[n](eps2=..., eps3=...)`` evaluates G_n.
+
+    Examples
+    --------
+    >>> tones = qj.Multitone([2.5, 7.5], [0.001, 0.003])
+    >>> p = qj.ofrf(qj.Duffing(10, 0.1, 1e3, 5e5), tones, 3, ("eps2", "eps3"))
+    >>> p[3]
+    G_3 on 5 lines, with the monomials: eps2^2, eps3
+    >>> p[3](eps2=500, eps3=[0, 1e5]).shape
+    (2, 5)
     """
     system, order = check_system(system), check_order(order)
     names = tuple(dict.fromkeys([wrt] if isinstance(wrt, str) else wrt))
@@ -69,6 +87,8 @@ def ofrf(system: System, input: Any, order: int, wrt: str | Sequence[str]) -> di
         raise ValueError("wrt must name at least one parameter")
     if is_traced((system, input)):
         raise ValueError("ofrf needs known values: call it outside jit, vmap and grad")
+    if system._inputs > 1:
+        raise ValueError("ofrf takes a system with one input; for several, use sweep")
     scales = np.array([np.abs(system._value(name)).max() or 1.0 for name in names])
     layout = lay_out(check_lines_input(input, system, "ofrf").omega, order, system.dt)
     lifted = Monomials(system, names, scales, order)
@@ -77,13 +97,15 @@ def ofrf(system: System, input: Any, order: int, wrt: str | Sequence[str]) -> di
     polynomials = {}
     for n, (rows, lines) in enumerate(zip(lifted.by_order, layout.spans, strict=True), 1):
         exponents = np.array(lifted.monomials)[list(rows)]
-        valid, G = found.valid[list(rows), lines], found.G.value[list(rows), lines]
+        valid, G = (x[list(rows), :, lines] for x in (found.valid, found.G.value))
+        G = np.where(valid, G / (scales**exponents).prod(1)[:, None, None], np.nan)
+        shape = (len(rows), *lifted.outputs, G.shape[-1])
         polynomials[n] = Polynomial(
             order=n,
             names=names,
             omega=layout.reported[lines],
             exponents=exponents,
-            coefficients=np.where(valid, G / (scales**exponents).prod(1)[:, None], np.nan),
-            valid=valid,
+            coefficients=G.reshape(shape),
+            valid=valid.reshape(shape),
         )
     return polynomials

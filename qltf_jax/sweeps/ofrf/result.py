@@ -1,11 +1,12 @@
 """The answer of `ofrf`."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Bool, Complex, Int
 
 from qltf_jax.core import checks
+from qltf_jax.core.promotion import standard_promotion
 from qltf_jax.core.tree import namespace
+from qltf_jax.core.types import AnyArray, Numbers
 from qltf_jax.spectra.lines import OnLines
 
 
@@ -18,19 +19,32 @@ class Polynomial(OnLines):
     names : tuple of str
     exponents : (monomials, parameters) array
     coefficients : (monomials, lines) complex array
-        NaN where `valid`, of the same shape, is false.
+        Several outputs stand just before the lines. NaN where `valid`, of the same shape, is false.
     omega, hz : (lines,) arrays
+
+    Examples
+    --------
+    >>> tones = qj.Multitone([2.5, 7.5], [0.001, 0.003])
+    >>> qj.ofrf(qj.Duffing(10, 0.1, 1e3, 5e5), tones, 3, ("eps2", "eps3"))[3].exponents.tolist()
+    [[2, 0], [0, 1]]
     """
 
     _children = ("coefficients", "valid")
     order: int
     names: tuple[str, ...]
-    exponents: np.ndarray
-    coefficients: Any
-    valid: Any
+    exponents: Int[np.ndarray, "monomials parameters"]
+    coefficients: Complex[np.ndarray, "monomials *outputs lines"]
+    valid: Bool[np.ndarray, "monomials *outputs lines"]
 
-    def __call__(self, **values: Any) -> Any:
-        """G at the given parameters, which broadcast; the lines are the last axis."""
+    @standard_promotion
+    def __call__(self, **values: Numbers) -> Complex[AnyArray, "... lines"]:
+        """G at the given parameters, which broadcast.
+
+        Returns
+        -------
+        complex array
+            The parameters' axes, any outputs, and then the lines.
+        """
         for name in values:
             checks.one_of("parameter", name, self.names)
         if missing := [name for name in self.names if name not in values]:
@@ -41,7 +55,7 @@ class Polynomial(OnLines):
         )
         # A base of 1 for an exponent of 0 keeps the derivative at 0 finite.
         powers = xp.where(self.exponents == 0, 1, point[..., None, :]) ** self.exponents
-        return powers.prod(-1) @ xp.asarray(self.coefficients)
+        return xp.tensordot(powers.prod(-1), xp.asarray(self.coefficients), 1)
 
     def __repr__(self) -> str:
         def monomial(row: np.ndarray) -> str:

@@ -1,0 +1,266 @@
+"""G_n at a batch of points: by the engine, or from polynomials."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import PyTreeDef
+
+from qltf_jax.core.rounding import float_info, scale
+from qltf_jax.expansion.form import Faults
+from qltf_jax.planning import costs
+from qltf_jax.planning.batches import FEWEST_FOR_POLYNOMIALS
+from qltf_jax.planning.layout import Layout, lay_out
+from qltf_jax.planning.reuse import lay_out_tones
+from qltf_jax.sweeps import meeting
+from qltf_jax.sweeps.ofrf.coefficients import combine, monomial_values
+from qltf_jax.sweeps.ofrf.monomials import Monomials
+from qltf_jax.sweeps.ofrf.ofrf import solve_monomials
+from qltf_jax.sweeps.points import AMPLITUDE, PHASE, Points
+from qltf_jax.sweeps.program import POLE, Batch, Lost, Program, Values, Work
+from qltf_jax.sweeps.selection import Selection, select
+from qltf_jax.systems.base import System
+from qltf_jax.volterra.engine.evaluate import evaluate, first_order, input_powers
+from qltf_jax.volterra.engine.quotient import TOLERANCE, allowed, quotient
+from qltf_jax.volterra.jobs import check_memory, choose_method, make_tables, workspace
+from qltf_jax.volterra.lines import has_finer
+from qltf_jax.volterra.symmetry import with_symmetry
+from qltf_jax.volterra.verdicts import ACCEPTED
+
+Arrays = dict[str, Array]  # G, Y, U, valid, error and lost, each (points, rows, lines)
+
+
+@dataclass(frozen=True)
+class _OnLines(Program):
+    selection: PyTreeDef  # a Selection, flattened so that it compares by value
+    weight: float
+
+    @property
+    def wanted(self) -> Selection:
+        return jax.tree.unflatten(self.selection, [])
+
+    def _batch(self, found: Arrays, outputs: tuple[int, ...], same_u: bool) -> Batch:
+        count, wanted = len(found["G"]), self.wanted
+        found = found | {name: scale(found[name], self.weight) for name in "YU"}
+        U, lost = found.pop("U")[:, 0], found.pop("lost")
+
+        def shares(flags: Array) -> Array:
+            return jnp.stack([x.mean(-1, float) for x in wanted.split(flags.any(1))], 1)
+
+        share = shares(lost)
+        reached = jnp.where(lost & (found["error"] < 1), found["error"], 0).max((1, 2))
+        worst = Lost(share.max(1), jnp.array(wanted.orders)[share.argmax(1)], reached)
+        retry = shares(~found["valid"]).max(1) > ACCEPTED
+        arrays = {name: x.reshape(count, *outputs, -1) for name, x in found.items()}
+        if not same_u:
+            arrays["U"] = jnp.broadcast_to(U, (count, U.shape[1]))
+        return Batch(arrays, {"U": U[0]} if same_u else {}, Faults(), Faults(), worst, retry)
+
+
+@dataclass(frozen=True)
+class Direct(_OnLines):
+    """Shares (system, tables, amplitude, tolerance). The engine's batch axis runs over the points."""
+
+    same_amplitude: bool
+    # Where each tone moves by itself: the multiples of the tones on each computed line.
+    multiples: tuple[tuple[int, ...], ...] = ()
+
+    def prepare(self, shared: Any) -> Any:
+        _, tables, amplitude, _ = shared
+        if tables.plan is None or not self.same_amplitude:
+            return *shared, None
+        return *shared, input_powers(tables, first_order(tables, amplitude[:, None])[0])
+
+    def __call__(self, shared: Any, points: Values) -> Batch:
+        system, tables, amplitude, tolerance, powers = shared
+        (system, axes), positions = points.vary(system), self.wanted.positions
+        if points.stretch is not None:
+            tables = tables._replace(omega=tables.omega * points.stretch)
+        if points.omega is not None:
+            tables = tables._replace(omega=meeting.frequencies(np.array(self.multiples), points.omega.T))
+        amplitude = amplitude[:, None] if points.amplitude is None else points.amplitude.T
+        # The line before the first one wanted is kept, since a line is judged by its neighbours.
+        skip = 0 if self.multiples else max(int(positions[0]) - 1, 0)
+        a = evaluate(system, tables, amplitude, axes, powers, skip, tolerance)
+
+        def by_point(x: Array) -> Array:
+            return jnp.broadcast_to(jnp.moveaxis(x, -1, 0), (points.size, *x.shape[:-1]))
+
+        found = {name: getattr(a, name) for name in ("G", "Y", "U", "valid", "error", "lost")}
+        if points.omega is None:
+            found = {k: by_point(_take(x, positions - skip, 1)) for k, x in found.items()}
+        else:
+            found = jax.tree.map(by_point, found)
+            each = self._moved(found, tables.counts, points.omega, system.dt, tolerance)
+            found = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *each)
+        same_u = self.same_amplitude and points.omega is None
+        batch = self._batch(found, a.point.output.shape[:-1], same_u)
+        failures = jax.tree.map(by_point, a.point.faults | {POLE: a.on_pole.any(0)})
+        batch = batch.with_linear(jax.tree.map(by_point, a.linear), points)
+        retry = batch.retry & ~jnp.stack(list(failures.values())).any(0)
+        return batch._replace(failures=failures, retry=retry)
+
+    def _moved(
+        self, found: Arrays, counts: tuple[int, ...], tones: Array, dt: Any, tolerance: Array
+    ) -> Iterator[Arrays]:
+        """Each wanted order's lines under their names, with those that meet added up."""
+        wanted, multiples = self.wanted, np.array(self.multiples)
+        assert wanted.multiples is not None
+        mirrored = wanted.split((wanted.multiples != multiples[wanted.positions]).any(1))
+        for n, chosen, flip in zip(
+            wanted.orders, wanted.split(wanted.positions), mirrored, strict=True
+        ):
+            span = slice(sum(counts[: n - 1]), sum(counts[:n]))
+            own = {name: x[..., span] for name, x in found.items()}
+            meets = meeting.meet(multiples[span], tones, dt).any()
+            merge = partial(_merged, multiples[span], tones, dt, tolerance)
+            own = lax.cond(meets, merge, lambda x: x, own)
+            own = {name: _take(x, chosen - span.start, 2) for name, x in own.items()}
+            yield own | {name: jnp.where(flip, own[name].conj(), own[name]) for name in "GYU"}
+
+
+def _take(x: Array, positions: np.ndarray, axis: int) -> Array:
+    if (np.diff(positions) == 1).all():
+        return lax.slice_in_dim(x, positions[0], positions[-1] + 1, axis=axis)
+    return x[(slice(None),) * axis + (positions,)]
+
+
+def _merged(
+    multiples: np.ndarray, tones: Array, dt: float | None, tolerance: Array, own: Arrays
+) -> Arrays:
+    """One order's lines, where each has become the sum of those that fall on it."""
+    same, mirrored = meeting.partners(multiples, tones, dt)
+    add = partial(meeting.add_up, same=same, mirrored=mirrored)
+    Y, U = add(own["Y"]), add(own["U"])
+    slip = add(jnp.where(own["Y"] == 0, 0, own["error"] * jnp.abs(own["Y"])))
+    of_u = 100 * float(float_info().eps) * add(jnp.abs(own["U"])) / jnp.abs(U)
+    error = jnp.where(slip == 0, 0, slip / jnp.abs(Y)) + of_u
+    valid = error <= allowed(tolerance)
+    G = jnp.where(valid, quotient(Y, U), complex(np.nan, np.nan))
+    merged = {"G": G, "Y": Y, "U": U, "valid": valid, "lost": ~valid & (of_u < 1)}
+    merged["error"] = jnp.where(of_u < 1, error, jnp.inf)
+    alone = same.sum(-1) + mirrored.sum(-1) == 1
+    return {name: jnp.where(alone, x, merged[name]) for name, x in own.items()}
+
+
+def _directly(
+    system: System,
+    points: Points,
+    layout: Layout,
+    multiples: np.ndarray | None,
+    wanted: Selection,
+    method: str,
+    precision: str,
+    tolerance: float,
+) -> Work:
+    """The work with every point going through the engine."""
+    (chosen, operations), lines = choose_method(system, layout.sets, method), sum(layout.counts)
+    check_memory(system, layout.sets, chosen)
+    same = {AMPLITUDE, PHASE}.isdisjoint(points.of_input)
+    keys = () if multiples is None else tuple(map(tuple, multiples.tolist()))
+    program = Direct(jax.tree.structure(wanted), points.input._weight, same, keys)
+    harder = None
+    if chosen == "sum":
+        tables, room = make_tables(layout, chosen), 200.0 * lines + min(16 * operations, 2**24)
+    else:
+        stages = costs.stages(operations, system._product_count(), lines, points.count)
+        tables = make_tables(layout, chosen, precision == "high", stages)
+        room = workspace(system, layout.sets)
+        if precision == "auto" and has_finer(layout):
+            arguments = system, points, layout, multiples, wanted, method
+            harder = partial(_directly, *arguments, "high", tolerance)
+    if keys:
+        room += 4.0 * max(layout.counts) ** 2
+    shared = with_symmetry(system, tables), tables, points.input.amplitude, tolerance
+    return Work(program, shared, operations, room, None, harder)
+
+
+@dataclass(frozen=True)
+class FromPolynomials(_OnLines):
+    """Shares the parameters' scales, each wanted order's `Coefficients`, and the tolerance."""
+
+    names: tuple[str, ...]
+    exponents: tuple[tuple[tuple[int, ...], ...], ...]  # by wanted order
+    outputs: tuple[int, ...]
+
+    def __call__(self, shared: Any, points: Values) -> Batch:
+        scales, coefficients, tolerance = shared
+        values = [points.params[name] / scales[i] for i, name in enumerate(self.names)]
+        each = [
+            combine(monomial_values(exponents, values), c, tolerance)
+            for exponents, c in zip(self.exponents, coefficients, strict=True)
+        ]
+        found = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *each)
+        return self._batch(found, self.outputs, same_u=True)
+
+
+def _from_polynomials(
+    system: System,
+    points: Points,
+    layout: Layout,
+    wanted: Selection,
+    precision: str,
+    tolerance: float,
+) -> Work | None:
+    """The work as a matrix product, if G is a polynomial in all that is swept and that pays."""
+    if points.of_input or points.count < FEWEST_FOR_POLYNOMIALS:
+        return None
+    scales = np.array([np.abs(points.axes[name]).max() or 1.0 for name in points.names])
+    try:
+        lifted = Monomials(system, points.names, scales, len(layout.counts))
+        if lifted._product_count() > points.count:
+            return None
+        finest = None if precision == "auto" else precision == "high"
+        found, linear = solve_monomials(lifted, layout, points.input.amplitude, finest)
+    except ValueError:  # no polynomial, too large, or a pole that only some points may force
+        return None
+    exponents, coefficients = [], []
+    for n, lines in zip(wanted.orders, wanted.split(wanted.positions), strict=True):
+        rows = np.array(lifted.by_order[n - 1], int)
+        exponents.append(tuple(lifted.monomials[row] for row in rows))
+        coefficients.append(found.part(rows, lines))
+    selection, weight = jax.tree.structure(wanted), points.input._weight
+    program = FromPolynomials(selection, weight, points.names, tuple(exponents), lifted.outputs)
+    size = len(wanted.positions) * found.Y.shape[1]
+    return Work(program, (scales, coefficients, tolerance), 8.0 * size, 64.0 * size, linear)
+
+
+def lay_out_points(system: System, points: Points, order: int) -> tuple[Layout, np.ndarray | None]:
+    """The layout of the lines, and where each tone moves by itself, their multiples of the tones."""
+    if not points.is_single:
+        raise ValueError(
+            "a sweep of a system with several inputs gives their summed output, but no G: ask for "
+            "that with orders=(), or use jax.vmap over qltf"
+        )
+    if points.tones:
+        return lay_out_tones(len(points.tones), order)
+    # Which lines fold onto each other changes with the base frequency, so none are folded then.
+    return lay_out(points.input.omega, order, None if points.base else system.dt), None
+
+
+def on_lines(
+    system: System, points: Points, wanted: Selection, method: str, precision: str, tolerance: float
+) -> Work:
+    """The work of the `wanted` lines, which goes no further than their highest order."""
+    layout, multiples = lay_out_points(system, points, wanted.orders[-1])
+    points.mark_aliased([layout.reported[span] for span in layout.spans], system.dt)
+    work = None
+    if method == "auto":
+        work = _from_polynomials(system, points, layout, wanted, precision, tolerance)
+    return work or _directly(
+        system, points, layout, multiples, wanted, method, precision, tolerance
+    )
+
+
+def all_lines(system: System, points: Points, order: int) -> tuple[Work, Selection]:
+    """The work of every line up to `order`, by the engine, and those lines."""
+    layout, multiples = lay_out_points(system, points, order)
+    wanted = select(layout, list(range(1, order + 1)), None, points.input.omega, multiples)
+    return _directly(
+        system, points, layout, multiples, wanted, "auto", "standard", TOLERANCE
+    ), wanted

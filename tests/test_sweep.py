@@ -122,7 +122,7 @@ def test_a_steep_input_falls_back_to_finer_tiles():
 
 def test_the_matrix_product_equals_direct_convolution(monkeypatch):
     eps2, eps3 = np.r_[0, np.geomspace(1e-3, 1e4, 9)], np.r_[0, -np.geomspace(1e-2, 1e7, 9)]
-    monkeypatch.setattr("qltf_jax.sweeps.lines._directly", lambda *a, **k: pytest.fail("direct"))
+    monkeypatch.setattr("qltf_jax.sweeps.lines.directly", lambda *a, **k: pytest.fail("direct"))
     r = qj.sweep(DUFFING, TONES, 6, {"eps2": eps2, "eps3": eps3})
     for i, j in np.ndindex(10, 10):
         for n in (1, 5, 6):

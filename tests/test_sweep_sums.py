@@ -121,11 +121,24 @@ def test_moving_tones_that_alias_onto_each_other():
         np.testing.assert_allclose(r[2].G[i], alone.at(folded), rtol=1e-10)
 
 
-def test_several_inputs_give_a_mixers_output():
-    mixer = qj.Equation("y' + y = a*u*v", {"a": 1.0}, input=("u", "v"))
-    tones = [qj.Multitone(5.0, 2.0), qj.Multitone(3.0, 0.5)]
-    r = qj.sweep(mixer, tones, 2, {"a": [1.0, 3.0]}, orders=())
+MIXER = qj.Equation("y' + y = a*u*v + u^2", {"a": 1.0}, input=("u", "v"))
+CARRIERS = [qj.Multitone(5.0, 2.0), qj.Multitone(3.0, 0.5)]
+
+
+def test_several_inputs_give_a_mixers_parts_and_output(tmp_path):
+    qj.sweep(MIXER, CARRIERS, 2, {"a": [1.0, 3.0]}, path=tmp_path / "s.nc")
+    r = qj.load_sweep(tmp_path / "s.nc")
+    np.testing.assert_allclose(r[1, 1].G, np.outer([1, 3], 1 / (1 + 1j * np.array([2, 8]))))
     np.testing.assert_allclose(r.spectrum().at(2.0), np.array([0.5, 1.5]) / (1 + 2j), rtol=1e-12)
+    assert set(r.to_pandas().query("degree_0 == 2").omega) == {0, 10}
+    with pytest.raises(ValueError, match=r"no one G.*r\[1, 1\]"):
+        r[2]
+
+
+def test_a_mixers_oscillator_moves_by_itself():
+    moved = np.array([1.0, 5.0, 7.0])
+    r = qj.sweep(MIXER, CARRIERS, 2, omega=[None, moved], reduce=lambda r: r[1, 1].at(2.0))
+    np.testing.assert_allclose(r.value, 1 / (1 + 1j * (5 - moved)), rtol=1e-12)
 
 
 BENT = qj.Duffing(1.0, 0.05, 0.0, 1.0)

@@ -11,7 +11,7 @@ from qltf_jax.cli.report import Report
 from qltf_jax.cli.study.study import Study
 from qltf_jax.cli.tables import by_order, readable
 from qltf_jax.sweeps.choices import BALANCE
-from qltf_jax.sweeps.data import SweepPoint
+from qltf_jax.sweeps.data import SweepPoint, label
 from qltf_jax.sweeps.result import Sweep
 from qltf_jax.sweeps.sweep import sweep
 from qltf_jax.sweeps.table import sweep_columns
@@ -38,7 +38,8 @@ def _reduce(names: list[str], point: SweepPoint) -> dict[str, Any]:
         elif not point.orders:
             raise ValueError(f'reduce = "{name}" reads G_n, but this sweep has the spectrum alone')
         else:
-            found |= {f"{name}_G{x.order}": _OF_LINES[name](jnp.abs(x.G)) for x in point}
+            for x in point:
+                found[f"{name}_G{label(x.degrees or x.order)}"] = _OF_LINES[name](jnp.abs(x.G))
     return found if {*names} <= {*_OF_LINES} else found | {"error": point.spectrum().error}
 
 
@@ -98,7 +99,7 @@ def run(args: Namespace) -> Report:
 
 def _draw(result: Sweep, name: str | None) -> Any:
     """A plot has room for two axes; any others stand at their first values."""
-    of = f"{name}_G{result.order}" if name in _OF_LINES else name
+    of = f"{name}_G{label(result._keys[-1])}" if name in _OF_LINES else name
     held = [] if result.paired else list(result.axes)[2:]
     figure = result.plot("im3" if of == "intermodulation" else of, at=dict.fromkeys(held, 0))
     if held:

@@ -7,7 +7,7 @@ import jax
 from qltf_jax.core import checks
 from qltf_jax.sweeps.collect import one_batch
 from qltf_jax.sweeps.data import NeedsSum
-from qltf_jax.sweeps.lines import lay_out_points, on_lines
+from qltf_jax.sweeps.lines import on_lines
 from qltf_jax.sweeps.points import Points
 from qltf_jax.sweeps.program import Work
 from qltf_jax.sweeps.reduction import Reader, Reduction, blank_point, needs, reducing
@@ -85,8 +85,7 @@ def choose(system: System, points: Points, s: Settings) -> Choice:
     """The work, which for a reduction covers only the orders, or the sum, that it reads."""
     wanted, whole, spectrum = NOTHING, None, None
     if s.orders:
-        layout, multiples = lay_out_points(system, points, s.orders[-1])
-        wanted = select(layout, s.orders, s.lines, points.input.omega, multiples)
+        wanted = select(system, points, s.orders, s.lines)
     else:
         whole, spectrum = _whole_output(system, points, s)
 
@@ -97,13 +96,13 @@ def choose(system: System, points: Points, s: Settings) -> Choice:
         return Choice(whole or lines(wanted), wanted, spectrum)
     outputs = expansion_shapes(system)[1].output.shape if s.orders and system._has_expansion else ()
     try:
-        orders, sums = needs(reader := Reader.of(s.reduce, blank_point(wanted, outputs, spectrum)))
+        keys, sums = needs(reader := Reader.of(s.reduce, blank_point(wanted, outputs, spectrum)))
     except NeedsSum:
         whole, spectrum = _whole_output(system, points, s)
-        orders, sums = needs(reader := Reader.of(s.reduce, blank_point(wanted, outputs, spectrum)))
-    if not orders and whole is None:  # it reads nothing, but the points still get their verdicts
-        orders = wanted.orders[:1]
-    parts = [lines(wanted.only(orders))] if orders else []
-    if whole is not None and (sums or not orders):
+        keys, sums = needs(reader := Reader.of(s.reduce, blank_point(wanted, outputs, spectrum)))
+    if not keys and whole is None:  # it reads nothing, but the points still get their verdicts
+        keys = wanted.keys[:1]
+    parts = [lines(wanted.only(keys))] if keys else []
+    if whole is not None and (sums or not keys):
         parts.append(whole)
-    return Choice(reducing(reader, orders, parts), wanted, spectrum, reader)
+    return Choice(reducing(reader, keys, parts), wanted, spectrum, reader)

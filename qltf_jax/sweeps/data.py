@@ -1,8 +1,8 @@
 """What a sweep holds, and what `reduce` gets of one point. Plots and files build on this."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -10,16 +10,32 @@ from jaxtyping import Bool, Float, Int
 from qltf_jax.core.errors import warn
 from qltf_jax.core.promotion import standard_promotion
 from qltf_jax.core.tree import namespace
-from qltf_jax.core.types import AnyArray, Numbers
+from qltf_jax.core.types import Any, Numbers
 from qltf_jax.spectra.distortion import product_lines
 from qltf_jax.spectra.figures import HarmonicDistortion, Intermodulation
 from qltf_jax.spectra.lines import ARRAYS, Lines
-from qltf_jax.spectra.orders import ByOrder
+from qltf_jax.spectra.orders import ByOrder, MissingOrder
 from qltf_jax.sweeps.spectrum import ROUGH, UNTRUSTED, SweptSpectrum
+from qltf_jax.volterra.several.result import ask_for_parts
 
 FINE, UNSTABLE = 0, 1  # values of `status`
 UNSTABLE_SOLUTION = "the solution is unstable, and no stable one was found"
 LINE_ARRAYS = (*ARRAYS, "error")
+Key: TypeAlias = int | tuple[int, ...]  # an order; with several inputs, a part's degree in each
+
+
+def order_of(key: Key) -> int:
+    return key if isinstance(key, int) else sum(key)
+
+
+def label(key: Key) -> str:
+    """The end of the names of its arrays."""
+    return "_".join(map(str, np.ravel(key)))
+
+
+def as_lines(key: Key, omega: np.ndarray, arrays: Iterable[Any]) -> Lines:
+    lines = Lines(order_of(key), omega, *arrays)
+    return lines if isinstance(key, int) else lines._replace(degrees=key)
 
 
 class NeedsSum(Exception):
@@ -28,6 +44,31 @@ class NeedsSum(Exception):
 
 class _Summable(ByOrder):
     """Results by order, and the output's spectrum with its distortion figures."""
+
+    _keys: tuple[Key, ...]
+
+    def __init__(self, **fields: Any) -> None:
+        self._set(**fields, orders=tuple(dict.fromkeys(map(order_of, fields["_keys"]))))
+
+    def _position(self, key: Key) -> int:
+        key = int(key) if isinstance(key, np.integer) else key
+        if isinstance(key, int | tuple) and key in self._keys:
+            return self._keys.index(key)
+        if not self._keys:
+            raise MissingOrder("this sweep has no orders: its result is the spectrum")
+        if isinstance(first := self._keys[0], tuple) and key in self.orders:
+            raise MissingOrder(ask_for_parts(len(first), order_of(key)))
+        what = "order" if isinstance(first, int) else "part"
+        raise MissingOrder(f"there is no {what} {key!r}; this result has {what}s {self._keys}")
+
+    def __getitem__(self, n: Key) -> Lines:
+        return self._lines(self._position(n))
+
+    def __iter__(self) -> Iterator[Lines]:
+        return map(self._lines, range(len(self)))
+
+    def __len__(self) -> int:
+        return len(self._keys)
 
     def _summed(self) -> SweptSpectrum:
         raise NotImplementedError
@@ -150,9 +191,9 @@ class SweepData(_Summable):
     """The attributes of `Sweep`."""
 
     _children = ("_arrays", "status")
-    _arrays: dict[str, np.ndarray]  # `LINE_ARRAYS` with _n appended, or the reduction's results
-    _omega: tuple[np.ndarray, ...]  # by order; empty if reduced
-    _multiples: dict[int, np.ndarray]  # by order, where each tone moves by itself
+    _arrays: dict[str, np.ndarray]  # `LINE_ARRAYS` by `label`, or the reduction's results
+    _omega: tuple[np.ndarray, ...]  # by key; empty if reduced
+    _multiples: tuple[np.ndarray | None, ...]  # by key, where each tone moves by itself
     _reduced: bool
     _sum: Later
     _notes: tuple[str, ...]  # the warnings that `status` does not give
@@ -179,8 +220,9 @@ class SweepData(_Summable):
     def _lines(self, position: int) -> Lines:
         if self._reduced:
             raise ValueError("this sweep was reduced, so it kept no lines: its result is r.value")
-        n = self.orders[position]
-        return Lines(n, self._omega[position], *(self._arrays[f"{x}_{n}"] for x in LINE_ARRAYS))
+        key = self._keys[position]
+        arrays = (self._arrays[f"{x}_{label(key)}"] for x in LINE_ARRAYS)
+        return as_lines(key, self._omega[position], arrays)
 
     def _summed(self) -> SweptSpectrum:
         if self._reduced:
@@ -220,7 +262,7 @@ class SweepData(_Summable):
         tones = (axes[x] if isinstance(x, str) else x for x in self._moved_tones)
         return np.stack(np.broadcast_arrays(*tones), -1) @ multiples.T
 
-    def frequencies(self, order: int | None = None) -> Float[np.ndarray, "*swept lines"]:
+    def frequencies(self, order: Key | None = None) -> Float[np.ndarray, "*swept lines"]:
         """Where the lines of `order`, or else of the spectrum, lie as frequencies are swept.
 
         Returns
@@ -236,7 +278,7 @@ class SweepData(_Summable):
         axes = self.axes | dict(zip(names, values if self.paired else np.ix_(*values), strict=True))
         if order is None:
             return self._frequencies(self._sum().omega, self._sum()._multiples, axes)
-        return self._frequencies(self[order].omega, self._multiples.get(order), axes)
+        return self._frequencies(self[order].omega, self._multiples[self._position(order)], axes)
 
     def _counts(self) -> list[tuple[int, str]]:
         """How many points are marked for each reason that occurs."""

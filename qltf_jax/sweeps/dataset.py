@@ -8,9 +8,11 @@ from contextlib import suppress
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from qltf_jax.core.errors import optional
 from qltf_jax.files.write import atomic
-from qltf_jax.sweeps.data import LINE_ARRAYS, SweepData
+from qltf_jax.sweeps.data import LINE_ARRAYS, SweepData, label
 from qltf_jax.sweeps.spectrum import SPECTRUM, SweptSpectrum
 
 FORMAT, VERSION = "qltf_jax sweep", 2
@@ -45,16 +47,17 @@ def to_xarray(sweep: SweepData, spectrum: SweptSpectrum | None = None) -> Any:
             values,
         )
     variables: dict[str, Any] = {"status": (dims, sweep.status)}
-    layout = {"axes": list(sweep.axes), "paired": sweep.paired, "orders": sweep.orders}
+    layout = {"axes": list(sweep.axes), "paired": sweep.paired, "orders": sweep._keys}
     layout |= {"reduced": sweep._reduced, "arrays": list(sweep._arrays)}
-    layout["multiples"] = {n: rows.tolist() for n, rows in sweep._multiples.items()}
+    layout["multiples"] = [np.asarray(rows).tolist() for rows in sweep._multiples]
     for lines in () if sweep._reduced else sweep:
-        omega = f"omega_{lines.order}"
+        key = label(lines.degrees or lines.order)
+        omega = f"omega_{key}"
         coords[omega] = (omega, lines.omega, {"units": "rad/s"})
         for name in LINE_ARRAYS:
             values = getattr(lines, name)
             leading = [*dims, "output"][: values.ndim - 1]
-            variables[f"{name}_{lines.order}"] = ([*leading, omega], values)
+            variables[f"{name}_{key}"] = ([*leading, omega], values)
     for name, values in (sweep._arrays if sweep._reduced else {}).items():
         variables[name] = ([*dims, *_own_dims(name, values.ndim - len(dims))], values)
     if spectrum := spectrum or (None if sweep.orders else sweep._sum.found):

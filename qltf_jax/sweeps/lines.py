@@ -1,6 +1,6 @@
 """G_n at a batch of points: by the engine, or from polynomials."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,20 +15,22 @@ from qltf_jax.core.rounding import float_info, scale
 from qltf_jax.expansion.form import Faults
 from qltf_jax.planning import costs
 from qltf_jax.planning.batches import FEWEST_FOR_POLYNOMIALS
-from qltf_jax.planning.layout import Layout, lay_out
-from qltf_jax.planning.reuse import lay_out_tones
+from qltf_jax.planning.layout import Layout
 from qltf_jax.sweeps import meeting
+from qltf_jax.sweeps.data import order_of
 from qltf_jax.sweeps.ofrf.coefficients import combine, monomial_values
 from qltf_jax.sweeps.ofrf.monomials import Monomials
 from qltf_jax.sweeps.ofrf.ofrf import solve_monomials
 from qltf_jax.sweeps.points import AMPLITUDE, PHASE, Points
 from qltf_jax.sweeps.program import POLE, Batch, Lost, Program, Values, Work
-from qltf_jax.sweeps.selection import Selection, select
+from qltf_jax.sweeps.selection import Selection, lay_out_points, reached_with
 from qltf_jax.systems.base import System
 from qltf_jax.volterra.engine.evaluate import evaluate, first_order, input_powers
 from qltf_jax.volterra.engine.quotient import TOLERANCE, allowed, quotient
 from qltf_jax.volterra.jobs import check_memory, choose_method, make_tables, workspace
 from qltf_jax.volterra.lines import has_finer
+from qltf_jax.volterra.several.evaluate import evaluate_parts
+from qltf_jax.volterra.several.parts import pair_count
 from qltf_jax.volterra.symmetry import with_symmetry
 from qltf_jax.volterra.verdicts import ACCEPTED
 
@@ -54,7 +56,11 @@ class _OnLines(Program):
 
         share = shares(lost)
         reached = jnp.where(lost & (found["error"] < 1), found["error"], 0).max((1, 2))
-        worst = Lost(share.max(1), jnp.array(wanted.orders)[share.argmax(1)], reached)
+        worst = Lost(
+            share.max(1),
+            jnp.array([order_of(key) for key in wanted.keys])[share.argmax(1)],
+            reached,
+        )
         retry = shares(~found["valid"]).max(1) > ACCEPTED
         arrays = {name: x.reshape(count, *outputs, -1) for name, x in found.items()}
         if not same_u:
@@ -64,64 +70,71 @@ class _OnLines(Program):
 
 @dataclass(frozen=True)
 class Direct(_OnLines):
-    """Shares (system, tables, amplitude, tolerance). The engine's batch axis runs over the points."""
+    """Shares (system, tables, amplitude, tolerance, multiples).
+
+    The engine's batch axis runs over the points, and the selection's positions over its answer.
+    Where each tone moves by itself, `multiples` are those of the tables' lines, and `around`
+    selects all lines of the wanted keys.
+    """
 
     same_amplitude: bool
-    # Where each tone moves by itself: the multiples of the tones on each computed line.
-    multiples: tuple[tuple[int, ...], ...] = ()
+    input_of: tuple[int, ...]  # by tone
+    around: PyTreeDef | None
 
     def prepare(self, shared: Any) -> Any:
-        _, tables, amplitude, _ = shared
-        if tables.plan is None or not self.same_amplitude:
+        _, tables, amplitude, *_ = shared
+        if tables.plan is None or not self.same_amplitude or any(self.input_of):
             return *shared, None
         return *shared, input_powers(tables, first_order(tables, amplitude[:, None])[0])
 
     def __call__(self, shared: Any, points: Values) -> Batch:
-        system, tables, amplitude, tolerance, powers = shared
-        (system, axes), positions = points.vary(system), self.wanted.positions
+        system, tables, amplitude, tolerance, multiples, powers = shared
+        (system, axes), positions, skip = points.vary(system), self.wanted.positions, 0
         if points.stretch is not None:
             tables = tables._replace(omega=tables.omega * points.stretch)
         if points.omega is not None:
-            tables = tables._replace(omega=meeting.frequencies(np.array(self.multiples), points.omega.T))
+            tables = tables._replace(omega=meeting.frequencies(multiples, points.omega.T))
         amplitude = amplitude[:, None] if points.amplitude is None else points.amplitude.T
-        # The line before the first one wanted is kept, since a line is judged by its neighbours.
-        skip = 0 if self.multiples else max(int(positions[0]) - 1, 0)
-        a = evaluate(system, tables, amplitude, axes, powers, skip, tolerance)
+        if any(self.input_of):
+            owner = np.equal.outer(range(system._inputs), self.input_of)
+            a = evaluate_parts(system, tables, owner[..., None] * amplitude, axes, tolerance)
+        else:
+            # The line before the first one wanted is kept: a line is judged by its neighbours.
+            skip = 0 if self.around else max(int(positions[0]) - 1, 0)
+            a = evaluate(system, tables, amplitude, axes, powers, skip, tolerance)
 
         def by_point(x: Array) -> Array:
             return jnp.broadcast_to(jnp.moveaxis(x, -1, 0), (points.size, *x.shape[:-1]))
 
-        found = {name: getattr(a, name) for name in ("G", "Y", "U", "valid", "error", "lost")}
+        def take(positions: np.ndarray) -> Arrays:
+            names = ("G", "Y", "U", "valid", "error", "lost")
+            return {x: by_point(_take(getattr(a, x), positions - skip, 1)) for x in names}
+
         if points.omega is None:
-            found = {k: by_point(_take(x, positions - skip, 1)) for k, x in found.items()}
+            found = take(positions)
         else:
-            found = jax.tree.map(by_point, found)
-            each = self._moved(found, tables.counts, points.omega, system.dt, tolerance)
+            each = self._moved(take, points.omega, system.dt, tolerance)
             found = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *each)
         same_u = self.same_amplitude and points.omega is None
         batch = self._batch(found, a.point.output.shape[:-1], same_u)
-        failures = jax.tree.map(by_point, a.point.faults | {POLE: a.on_pole.any(0)})
         batch = batch.with_linear(jax.tree.map(by_point, a.linear), points)
+        failures = jax.tree.map(by_point, a.point.faults | {POLE: a.on_pole.any(0)})
         retry = batch.retry & ~jnp.stack(list(failures.values())).any(0)
         return batch._replace(failures=failures, retry=retry)
 
     def _moved(
-        self, found: Arrays, counts: tuple[int, ...], tones: Array, dt: Any, tolerance: Array
+        self, take: Callable[[np.ndarray], Arrays], tones: Array, dt: float | None, tolerance: Array
     ) -> Iterator[Arrays]:
-        """Each wanted order's lines under their names, with those that meet added up."""
-        wanted, multiples = self.wanted, np.array(self.multiples)
-        assert wanted.multiples is not None
-        mirrored = wanted.split((wanted.multiples != multiples[wanted.positions]).any(1))
-        for n, chosen, flip in zip(
-            wanted.orders, wanted.split(wanted.positions), mirrored, strict=True
-        ):
-            span = slice(sum(counts[: n - 1]), sum(counts[:n]))
-            own = {name: x[..., span] for name, x in found.items()}
-            meets = meeting.meet(multiples[span], tones, dt).any()
-            merge = partial(_merged, multiples[span], tones, dt, tolerance)
-            own = lax.cond(meets, merge, lambda x: x, own)
-            own = {name: _take(x, chosen - span.start, 2) for name, x in own.items()}
-            yield own | {name: jnp.where(flip, own[name].conj(), own[name]) for name in "GYU"}
+        """Each wanted key's lines under their names, with those that meet added up."""
+        both: list[Any] = [self.wanted, jax.tree.unflatten(self.around, [])]
+        parts = (part for x in both for part in (x.split(x.positions), x.split_multiples()))
+        for chosen, named, every, multiples in zip(*parts, strict=True):
+            merge = partial(_merged, multiples, tones, dt, tolerance)
+            own = lax.cond(meeting.meet(multiples, tones, dt).any(), merge, dict, take(every))
+            index = np.searchsorted(every, chosen)
+            own = {name: _take(x, index, 2) for name, x in own.items()}
+            mirrored = (named != multiples[index]).any(1)
+            yield own | {x: jnp.where(mirrored, own[x].conj(), own[x]) for x in "GYU"}
 
 
 def _take(x: Array, positions: np.ndarray, axis: int) -> Array:
@@ -148,35 +161,43 @@ def _merged(
     return {name: jnp.where(alone, x, merged[name]) for name, x in own.items()}
 
 
-def _directly(
+def directly(
     system: System,
     points: Points,
-    layout: Layout,
-    multiples: np.ndarray | None,
     wanted: Selection,
-    method: str,
-    precision: str,
-    tolerance: float,
+    method: str = "auto",
+    precision: str = "standard",
+    tolerance: float = TOLERANCE,
 ) -> Work:
     """The work with every point going through the engine."""
-    (chosen, operations), lines = choose_method(system, layout.sets, method), sum(layout.counts)
-    check_memory(system, layout.sets, chosen)
-    same = {AMPLITUDE, PHASE}.isdisjoint(points.of_input)
-    keys = () if multiples is None else tuple(map(tuple, multiples.tolist()))
-    program = Direct(jax.tree.structure(wanted), points.input._weight, same, keys)
-    harder = None
-    if chosen == "sum":
-        tables, room = make_tables(layout, chosen), 200.0 * lines + min(16 * operations, 2**24)
+    layout, multiples = lay_out_points(system, points, wanted.order)
+    if not points.is_single and method == "sum":
+        raise ValueError('method="sum" takes one input; several inputs use the recursion')
+    copies, lines = pair_count(system._inputs, wanted.order), sum(layout.counts)
+    method, operations = choose_method(
+        system, layout.sets, method if points.is_single else "recursion"
+    )
+    check_memory(system, layout.sets, method, copies - 1)
+    harder, operations = None, operations * copies
+    if method == "sum":
+        tables, room = make_tables(layout, method), 200.0 * lines + min(16 * operations, 2**24)
     else:
         stages = costs.stages(operations, system._product_count(), lines, points.count)
-        tables = make_tables(layout, chosen, precision == "high", stages)
-        room = workspace(system, layout.sets)
+        tables = make_tables(layout, method, precision == "high", stages)
+        room = copies * workspace(system, layout.sets)
         if precision == "auto" and has_finer(layout):
-            arguments = system, points, layout, multiples, wanted, method
-            harder = partial(_directly, *arguments, "high", tolerance)
-    if keys:
-        room += 4.0 * max(layout.counts) ** 2
-    shared = with_symmetry(system, tables), tables, points.input.amplitude, tolerance
+            harder = partial(directly, system, points, wanted, method, "high", tolerance)
+
+    def flattened(lines: Selection) -> PyTreeDef:
+        return jax.tree.structure(lines._replace(positions=lines.in_answer(layout)))
+
+    around = None
+    if multiples is not None:
+        around = flattened(reached_with(system, points, wanted))
+        multiples, room = multiples.astype(float), room + 4.0 * max(layout.counts) ** 2
+    same = {AMPLITUDE, PHASE}.isdisjoint(points.of_input)
+    program = Direct(flattened(wanted), points.input._weight, same, points.input_of, around)
+    shared = with_symmetry(system, tables), tables, points.input.amplitude, tolerance, multiples
     return Work(program, shared, operations, room, None, harder)
 
 
@@ -208,7 +229,7 @@ def _from_polynomials(
     tolerance: float,
 ) -> Work | None:
     """The work as a matrix product, if G is a polynomial in all that is swept and that pays."""
-    if points.of_input or points.count < FEWEST_FOR_POLYNOMIALS:
+    if points.of_input or not points.is_single or points.count < FEWEST_FOR_POLYNOMIALS:
         return None
     scales = np.array([np.abs(points.axes[name]).max() or 1.0 for name in points.names])
     try:
@@ -220,8 +241,8 @@ def _from_polynomials(
     except ValueError:  # no polynomial, too large, or a pole that only some points may force
         return None
     exponents, coefficients = [], []
-    for n, lines in zip(wanted.orders, wanted.split(wanted.positions), strict=True):
-        rows = np.array(lifted.by_order[n - 1], int)
+    for n, lines in zip(wanted.keys, wanted.split(wanted.positions), strict=True):
+        rows = np.array(lifted.by_order[order_of(n) - 1], int)
         exponents.append(tuple(lifted.monomials[row] for row in rows))
         coefficients.append(found.part(rows, lines))
     selection, weight = jax.tree.structure(wanted), points.input._weight
@@ -230,37 +251,13 @@ def _from_polynomials(
     return Work(program, (scales, coefficients, tolerance), 8.0 * size, 64.0 * size, linear)
 
 
-def lay_out_points(system: System, points: Points, order: int) -> tuple[Layout, np.ndarray | None]:
-    """The layout of the lines, and where each tone moves by itself, their multiples of the tones."""
-    if not points.is_single:
-        raise ValueError(
-            "a sweep of a system with several inputs gives their summed output, but no G: ask for "
-            "that with orders=(), or use jax.vmap over qltf"
-        )
-    if points.tones:
-        return lay_out_tones(len(points.tones), order)
-    # Which lines fold onto each other changes with the base frequency, so none are folded then.
-    return lay_out(points.input.omega, order, None if points.base else system.dt), None
-
-
 def on_lines(
     system: System, points: Points, wanted: Selection, method: str, precision: str, tolerance: float
 ) -> Work:
     """The work of the `wanted` lines, which goes no further than their highest order."""
-    layout, multiples = lay_out_points(system, points, wanted.orders[-1])
+    layout = lay_out_points(system, points, wanted.order)[0]
     points.mark_aliased([layout.reported[span] for span in layout.spans], system.dt)
     work = None
     if method == "auto":
         work = _from_polynomials(system, points, layout, wanted, precision, tolerance)
-    return work or _directly(
-        system, points, layout, multiples, wanted, method, precision, tolerance
-    )
-
-
-def all_lines(system: System, points: Points, order: int) -> tuple[Work, Selection]:
-    """The work of every line up to `order`, by the engine, and those lines."""
-    layout, multiples = lay_out_points(system, points, order)
-    wanted = select(layout, list(range(1, order + 1)), None, points.input.omega, multiples)
-    return _directly(
-        system, points, layout, multiples, wanted, "auto", "standard", TOLERANCE
-    ), wanted
+    return work or directly(system, points, wanted, method, precision, tolerance)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qltf_jax.sweeps.data import Later
+from qltf_jax.sweeps.data import Later, label
 from qltf_jax.sweeps.dataset import FORMAT, VERSION, require_netcdf
 from qltf_jax.sweeps.result import Sweep
 from qltf_jax.sweeps.spectrum import SPECTRUM, SweptSpectrum
@@ -64,14 +64,15 @@ def _from_dataset(data: Any) -> Sweep:
     for n in () if reduced or data.attrs["format_version"] > 1 else layout["orders"]:
         arrays[f"error_{n}"] = promised_error(arrays[f"valid_{n}"])
     spectrum = SweptSpectrum._restore(layout[SPECTRUM], array) if SPECTRUM in layout else None
+    keys = tuple(x if isinstance(x, int) else tuple(x) for x in layout["orders"])
     return Sweep(
         _arrays=arrays,
-        _omega=() if reduced else tuple(array(f"omega_{n}") for n in layout["orders"]),
-        _multiples={int(n): np.array(rows) for n, rows in layout.get("multiples", {}).items()},
+        _omega=() if reduced else tuple(array(f"omega_{label(key)}") for key in keys),
+        _multiples=tuple(x and np.array(x) for x in layout.get("multiples", [None] * len(keys))),
         _reduced=reduced,
         _sum=Later(None, spectrum),
         _notes=tuple(json.loads(data.attrs.get("warnings", "[]"))),
-        orders=tuple(layout["orders"]),
+        _keys=keys,
         axes={x: array(x if x in data.variables else f"{x}_values") for x in layout["axes"]},
         paired=layout["paired"],
         status=array("status"),

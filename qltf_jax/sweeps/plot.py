@@ -1,12 +1,12 @@
 """A sweep as a heat map, or as a family of curves."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from qltf_jax.core import checks
 from qltf_jax.core.errors import optional
-from qltf_jax.sweeps.data import SweepData
+from qltf_jax.sweeps.data import Key, SweepData
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +23,7 @@ class Axis(NamedTuple):
 
 
 def _of_lines(
-    sweep: SweepData, of: int | str | None, omega: float | None
+    sweep: SweepData, of: Key | str | None, omega: float | None
 ) -> tuple[np.ndarray, str, Axis | None]:
     """Magnitudes, their label, and the last axis if that runs over the lines."""
     base, moved = sweep.study["swept_base"], sweep.study.get("swept_tones")
@@ -32,9 +32,10 @@ def _of_lines(
         size, label, lines = spectrum.amplitude, "amplitude", spectrum.omega
         multiples, at = spectrum._multiples, spectrum.at
     else:
-        order = sweep[sweep.order if of is None else int(of)]
-        size, label, lines = order.G, f"$|G_{{{order.order}}}|$", order.omega
-        multiples, at = sweep._multiples.get(order.order), order.at
+        key: Any = sweep._keys[-1] if of is None else of
+        order, index = sweep[key], ",".join(map(str, np.ravel(key)))
+        size, label, lines = order.G, f"$|G_{{{index}}}|$", order.omega
+        multiples, at = sweep._multiples[sweep._position(key)], order.at
     if omega is None:
         name = "line / base" if base else "line, as named (rad/s)" if moved else "line (rad/s)"
         return np.abs(size), label, Axis(name, lines / (base or 1))
@@ -50,7 +51,7 @@ def _of_lines(
 
 
 def _quantity(
-    sweep: SweepData, of: int | str | None, omega: float | None
+    sweep: SweepData, of: Key | str | None, omega: float | None
 ) -> tuple[np.ndarray, str, Axis | None, str]:
     """As `_of_lines`, in the shape (*points, entries, lines), and with the entries' name."""
     lines, entries = None, "output"
@@ -126,7 +127,7 @@ def _map(panel: "Axes", values: np.ndarray, label: str, axes: list[Axis]) -> Non
 
 def plot_sweep(
     sweep: SweepData,
-    of: int | str | None,
+    of: Key | str | None,
     omega: float | None,
     kind: str,
     at: dict[str, int],

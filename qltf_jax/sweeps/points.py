@@ -46,9 +46,11 @@ class Points:
         self.inputs = each_input(input, system, "sweep")
         self.input_of = tuple(i for i, one in enumerate(self.inputs) for _ in one.omega)
         self.is_single, self.names, self.paired = len(self.inputs) == 1, tuple(params or ()), paired
+        weights = {one._weight for one in self.inputs}
         self.input = self.inputs[0]._replace(
             omega=np.concatenate([one.omega for one in self.inputs]),
             amplitude=np.concatenate([one.amplitude for one in self.inputs]),
+            _weight=weights.pop() if len(weights) == 1 else Multitone._weight,
         )
         self._aliased: np.ndarray | None = None
         self.axes: dict[str, np.ndarray] = {}

@@ -13,8 +13,7 @@ from jax.tree_util import PyTreeDef
 
 from qltf_jax.core.types import Numbers
 from qltf_jax.expansion.form import Faults
-from qltf_jax.spectra.lines import Lines
-from qltf_jax.sweeps.data import LINE_ARRAYS, SweepPoint
+from qltf_jax.sweeps.data import LINE_ARRAYS, Key, SweepPoint, as_lines
 from qltf_jax.sweeps.program import LINEAR, Batch, Program, Values, Work
 from qltf_jax.sweeps.selection import Selection
 from qltf_jax.sweeps.spectrum import ROUGH, SPECTRUM
@@ -32,9 +31,9 @@ def blank_point(wanted: Selection, outputs: tuple[int, ...], spectrum: Any) -> S
             for name, kind in kinds
         ]
 
-    each = zip(wanted.orders, wanted.split(wanted.omega), strict=True)
-    lines = tuple(Lines(n, omega, *shapes(len(omega))) for n, omega in each)
-    return SweepPoint(orders=wanted.orders, _each=lines, _sum=spectrum, _on_figure=None)
+    each = zip(wanted.keys, wanted.split(wanted.omega), strict=True)
+    lines = tuple(as_lines(n, omega, shapes(len(omega))) for n, omega in each)
+    return SweepPoint(_keys=wanted.orders, _each=lines, _sum=spectrum, _on_figure=None)
 
 
 def reduced(reduce: Reduction, point: SweepPoint) -> dict[str, Array]:
@@ -70,20 +69,20 @@ class Reader:
 
 
 @lru_cache(maxsize=32)
-def needs(reader: Reader) -> tuple[tuple[int, ...], bool]:
-    """The orders that the reduction's result depends on, and whether it does on the sum."""
+def needs(reader: Reader) -> tuple[tuple[Key, ...], bool]:
+    """The keys that the reduction's result depends on, and whether it does on the sum."""
     jaxpr = jax.make_jaxpr(partial(reduced, reader.reduce))(reader.blank).jaxpr
     used = jax.tree.unflatten(reader.structure, dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1])
-    orders = tuple(x.order for x in used if any(jax.tree.leaves(x)))
-    return orders, any(jax.tree.leaves(used._sum))
+    keys = tuple(x.degrees or x.order for x in used if any(jax.tree.leaves(x)))
+    return keys, any(jax.tree.leaves(used._sum))
 
 
 @dataclass(frozen=True)
 class Reduced(Program):
-    """Runs the programs for the lines of `orders` and for the sum, and reduces each point."""
+    """Runs the programs for the lines of `keys` and for the sum, and reduces each point."""
 
     reader: Reader
-    orders: tuple[int, ...]
+    keys: tuple[Key, ...]
     parts: tuple[Program, ...]
 
     def prepare(self, shared: Any) -> Any:
@@ -113,23 +112,23 @@ class Reduced(Program):
         """What the reduction does not depend on was not computed, and stays as in `point`."""
         each, start = list(point), 0
         for i, lines in enumerate(each):
-            if lines.order in self.orders:
+            if (lines.degrees or lines.order) in self.keys:
                 span = slice(start, start := start + len(lines.omega))
                 each[i] = lines._replace(**{x: arrays[x][..., span] for x in LINE_ARRAYS})
         total = point._sum._holding(arrays) if point._sum and SPECTRUM in arrays else point._sum
         return reduced(self.reader.reduce, point._replace(_each=tuple(each), _sum=total))
 
 
-def reducing(reader: Reader, orders: tuple[int, ...], parts: Sequence[Work]) -> Work:
+def reducing(reader: Reader, keys: tuple[Key, ...], parts: Sequence[Work]) -> Work:
     """The work of `parts`, reduced. Only the first of them can be retried."""
     first = parts[0]
 
     def harder() -> Work:
         assert first.harder is not None
-        return reducing(reader, orders, [first.harder(), *parts[1:]])
+        return reducing(reader, keys, [first.harder(), *parts[1:]])
 
     return Work(
-        Reduced(reader, orders, tuple(x.program for x in parts)),
+        Reduced(reader, keys, tuple(x.program for x in parts)),
         [x.shared for x in parts],
         sum(x.operations for x in parts),
         sum(x.workspace for x in parts),

@@ -75,7 +75,7 @@ class Sweep(SweepData):
 
     def plot(  # type: ignore[override]
         self,
-        of: int | str | None = None,
+        of: int | tuple[int, ...] | str | None = None,
         omega: float | None = None,
         *,
         kind: Literal["auto", "map", "curves"] = "auto",
@@ -86,9 +86,9 @@ class Sweep(SweepData):
 
         Parameters
         ----------
-        of : int or str, optional
-            The order whose |G| is drawn, by default the highest; "spectrum", "thd", "im2" or
-            "im3"; or a name from the reduction.
+        of : int, tuple or str, optional
+            The order or part whose |G| is drawn, by default the highest; "spectrum", "thd",
+            "im2" or "im3"; or a name from the reduction.
         omega : float, optional
             The line. By default, every line over one axis, and the peak of the lines over two.
         kind : {"auto", "map", "curves"}

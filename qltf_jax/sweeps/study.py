@@ -14,6 +14,7 @@ from jax import lax
 from qltf_jax.core.tree import Node
 from qltf_jax.sweeps import version1
 from qltf_jax.sweeps.choices import Choice, Settings
+from qltf_jax.sweeps.data import order_of
 from qltf_jax.sweeps.points import Points
 from qltf_jax.sweeps.reduction import Reader, reduced
 from qltf_jax.systems.base import BIAS, System
@@ -122,7 +123,7 @@ def fingerprint(system: System, study: dict[str, Any], points: Points, choice: C
     """
     wanted, reader, spectrum = choice.wanted, choice.reader, choice.spectrum
     lines = wanted.positions if wanted.multiples is None else wanted.multiples
-    facts = [study, list(points.axes), points.paired, wanted.orders, lines.tolist()]
+    facts = [study, list(points.axes), points.paired, wanted.keys, lines.tolist()]
     facts.append(spectrum and len(spectrum.omega))
     facts += [list(_model_code(system, points.input.omega)), reader and _reduction_code(reader)]
     digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
@@ -136,8 +137,13 @@ def former_fingerprints(
 ) -> Iterator[str]:
     """Those that format version 1 may have given the study, if it could hold it."""
     wanted, reader = choice.wanted, choice.reader
-    if choice.spectrum is None and not points.tones and study["tolerance"] == TOLERANCE:
-        lines = dict(zip(wanted.orders, wanted.split(wanted.omega), strict=True))
-        reduction = reader and (reader.reduce, reader.blank[wanted.orders[0]].G.shape[:-1])
+    if (
+        choice.spectrum is None
+        and points.is_single
+        and not points.tones
+        and study["tolerance"] == TOLERANCE
+    ):
+        lines = dict(zip(map(order_of, wanted.keys), wanted.split(wanted.omega), strict=True))
+        reduction = reader and (reader.reduce, reader.blank[wanted.keys[0]].G.shape[:-1])
         facts = points.axes, points.paired, lines, wanted.positions.tolist(), reduction
         yield from version1.fingerprints(system, study, *facts)

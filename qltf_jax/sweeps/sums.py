@@ -16,9 +16,10 @@ from qltf_jax.planning.lattice import TOLERANCE, cluster
 from qltf_jax.spectra import distortion
 from qltf_jax.spectra.spectrum import TRUSTED, far_off, merged
 from qltf_jax.sweeps import meeting
-from qltf_jax.sweeps.lines import Direct, all_lines
+from qltf_jax.sweeps.lines import Direct, directly
 from qltf_jax.sweeps.points import Points
 from qltf_jax.sweeps.program import POLE, Batch, Program, Values, Work
+from qltf_jax.sweeps.selection import select
 from qltf_jax.sweeps.spectrum import UNTRUSTED, SweptSpectrum
 from qltf_jax.systems.base import System
 from qltf_jax.volterra.totals.grid import Grid, as_cosines, sample, torus
@@ -167,7 +168,7 @@ class Summed(Program):
     def _rough(
         self, found: Total, spectrum: SweptSpectrum, amplitude: Array, points: Values
     ) -> Any:
-        """Where the orders left out would change a distortion figure, which rests on small lines."""
+        """Where the orders left out would change a distortion figure: it rests on small lines."""
         tones, both = spectrum._tones, (found.lines, found.corrected)
         if tones is not None and np.count_nonzero(tones) == 1:  # each bin is a harmonic
             return _by_point(
@@ -200,7 +201,8 @@ def summing(system: System, points: Points, order: int) -> tuple[Work, SweptSpec
         omega = np.asarray(grid.omega)[bins]
         keys = sampling.multiples[bins] if points.tones else None
     else:
-        lines, wanted = all_lines(system, points, order)
+        wanted = select(system, points, list(range(1, order + 1)))
+        lines = directly(system, points, wanted)
         omega, keys = np.r_[0.0, wanted.omega], None
         first, bins = cluster(omega, TOLERANCE * omega.max())
         if wanted.multiples is not None:

@@ -150,13 +150,13 @@ def sweep(
             spectrum, arrays = choice.spectrum._holding(arrays), {}
             later = Later(None, spectrum._trimmed() if method == BALANCE else spectrum)
         result = Sweep(
-            _arrays=arrays if reduce else wanted.by_order(arrays),
+            _arrays=arrays if reduce else wanted.by_key(arrays),
             _omega=() if reduce else tuple(wanted.split(wanted.omega)),
-            _multiples=wanted.multiples_by_order(),
+            _multiples=wanted.split_multiples(),
             _reduced=reduce is not None,
             _sum=later,
             _notes=results.notes(settings.tolerance),
-            orders=wanted.orders,
+            _keys=wanted.keys,
             axes=points.axes,
             paired=paired,
             status=results.status.reshape(points.shape),

@@ -34,8 +34,8 @@ def _of_orders(sweep: SweepData, axes: Columns) -> Columns:
     }
     flat = sweep._replace(_arrays=arrays, axes={"#point": np.arange(count)})
     own, parts = columns(flat), []
-    for lines in flat:
-        omega = sweep._frequencies(lines.omega, sweep._multiples.get(lines.order), axes)
+    for lines, multiples in zip(flat, sweep._multiples, strict=True):
+        omega = sweep._frequencies(lines.omega, multiples, axes)
         parts.append(_spread(omega, lines.G.shape))
     omega = np.concatenate(parts)
     return own | {"omega": omega, "hz": omega / (2 * np.pi)}

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from qltf_jax.core.errors import warn
 from qltf_jax.core.promotion import standard_promotion
 from qltf_jax.core.tree import namespace
-from qltf_jax.core.types import Any, Numbers
+from qltf_jax.core.types import AnyArray, Numbers
 from qltf_jax.spectra.distortion import product_lines
 from qltf_jax.spectra.figures import HarmonicDistortion, Intermodulation
 from qltf_jax.spectra.lines import ARRAYS, Lines

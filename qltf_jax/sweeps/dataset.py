@@ -65,7 +65,7 @@ def to_xarray(sweep: SweepData, spectrum: SweptSpectrum | None = None) -> Any:
         coords[omega] = (omega, spectrum.omega, {"units": "rad/s"})
         leading = [*dims, "output"][: spectrum.amplitude.ndim - 1]
         for name, values in spectrum._arrays().items():
-            own = {SPECTRUM: [*leading, omega], f"{SPECTRUM}_levels": [*dims, "tone"]}
+            own = {SPECTRUM: [*leading, omega], f"{SPECTRUM}_levels": [*dims, f"{SPECTRUM}_tone"]}
             variables[name] = (own.get(name, leading[: values.ndim]), values)
     if shared := variables.keys() & sweep.axes.keys():
         raise _clash(shared.pop())

@@ -33,7 +33,7 @@ def blank_point(wanted: Selection, outputs: tuple[int, ...], spectrum: Any) -> S
 
     each = zip(wanted.keys, wanted.split(wanted.omega), strict=True)
     lines = tuple(as_lines(n, omega, shapes(len(omega))) for n, omega in each)
-    return SweepPoint(_keys=wanted.orders, _each=lines, _sum=spectrum, _on_figure=None)
+    return SweepPoint(_keys=wanted.keys, _each=lines, _sum=spectrum, _on_figure=None)
 
 
 def reduced(reduce: Reduction, point: SweepPoint) -> dict[str, Array]:

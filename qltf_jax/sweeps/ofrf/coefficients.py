@@ -9,19 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qltf_jax.core.rounding import Rounded, power, scale
+from qltf_jax.core.arrays import ldexp
+from qltf_jax.core.rounding import power, scale
 from qltf_jax.expansion.form import OperatingPoint
 from qltf_jax.linear.base import LinearPart
 from qltf_jax.sweeps.ofrf.monomials import Monomials
 from qltf_jax.volterra.engine.evaluate import Tables, first_order, input_powers, with_batch
 from qltf_jax.volterra.engine.quotient import allowed, divide, relative_error, report, resolved
-from qltf_jax.volterra.engine.recursion import recurse
+from qltf_jax.volterra.engine.recursion import recurse_in_range
+from qltf_jax.volterra.engine.scaling import raised
 
 
 class Coefficients(NamedTuple):
     """Arrays of shape (monomials, outputs, reported lines), but `U` and `has_u` have one row."""
 
-    G: Rounded  # NaN where U vanishes
+    G: Array  # NaN where U vanishes
+    spread: Array  # the standard deviation of its error, in units of eps
     Y: Array
     U: Array
     valid: Array
@@ -29,8 +32,8 @@ class Coefficients(NamedTuple):
 
     def part(self, monomials: np.ndarray, lines: np.ndarray) -> "Coefficients":
         own = jax.tree.map(lambda x: x[..., lines], self)
-        G, Y, valid = jax.tree.map(lambda x: x[monomials], (own.G, own.Y, own.valid))
-        return own._replace(G=G, Y=Y, valid=valid)
+        names = ("G", "spread", "Y", "valid")
+        return own._replace(**{name: getattr(own, name)[monomials] for name in names})
 
 
 def coefficients(
@@ -40,16 +43,22 @@ def coefficients(
     u, size = first_order(tables, amplitude[:, None])
     assert tables.plan is not None
     model, point = system._expand()
-    y, on_pole = recurse(with_batch(model), tables.plan, tables.indices, tables.omega, u)
-    y, powers = report(y, tables.reporting), report(input_powers(tables, u), tables.reporting)
-    G, valid, *_ = divide(y, powers, tables.reporting.order, tables.reporting.real)
+    order, highest = tables.reporting.order, len(tables.counts)
+    scaled, on_pole = recurse_in_range(
+        with_batch(model), tables.plan, tables.indices, tables.omega, u
+    )
+    large, of_u = raised(u, highest)
+    y, powers = (report(x, tables.reporting) for x in (scaled.signal, input_powers(tables, large)))
+    gain = order[:, None] * (jnp.frexp(size)[1] - 1)
+    of_y, of_u = (gain - x[order - 1] for x in (scaled.exponent, of_u))
+    G, valid, *_ = divide(y, powers, order, tables.reporting.real, exponent=of_y - of_u)
     # A coefficient that is too uncertain on its own can still be a negligible part of a sum.
     usable = resolved(power(powers.value), powers.variance, 1.0)
-    G = jnp.where(valid, G, jnp.where(usable, y.value / powers.value, jnp.nan))
-    variance = (y.noise + power(G) * powers.variance) / power(powers.value)
-    gain = (size**tables.reporting.order)[:, None]
-    G = Rounded(G, jnp.where(valid & (G == 0), 0, variance))
-    found = Coefficients(G, scale(y.value, gain), scale(powers.value, gain), valid, usable)
+    ratio = jnp.where(usable, y.value / powers.value, jnp.nan)
+    G = jnp.where(valid, G, ldexp(ratio, of_y - of_u))
+    noise = (y.noise + power(ratio) * powers.variance) / power(powers.value)
+    spread = jnp.where(valid & (G == 0), 0, ldexp(jnp.sqrt(noise), of_y - of_u))
+    found = Coefficients(G, spread, ldexp(y.value, of_y), ldexp(powers.value, of_u), valid, usable)
     outputs = math.prod(system.outputs)
     found = jax.tree.map(lambda x: x.reshape(-1, min(outputs, len(x)), x.shape[1]), found)
     return found, on_pole[:, 0], point, system._paths.system._expand()[0].linear
@@ -72,9 +81,13 @@ def combine(monomials: Array, c: Coefficients, tolerance: Array) -> dict[str, Ar
     def product(matrix: Array) -> Array:
         return lax.complex(*(jnp.tensordot(monomials, x, 1) for x in (matrix.real, matrix.imag)))
 
-    G, variance = product(c.G.value), jnp.tensordot(monomials**2, c.G.variance, 1)
+    # Each line in its own unit, so that squares stay in range.
+    unit = jnp.fmax(jnp.abs(c.G), c.spread).max(0, initial=0)
+    unit = jnp.where(unit > 0, unit, 1)
+    G = product(scale(c.G, 1 / unit))
+    variance = jnp.tensordot(monomials**2, (c.spread / unit) ** 2, 1)
     error = jnp.where((G == 0) & (variance == 0), 0, relative_error(power(G), variance))
     error = jnp.where(c.has_u, error, jnp.inf)
     valid = error <= allowed(tolerance)
-    found = {"G": scale(G, jnp.where(valid, 1, jnp.nan)), "Y": product(c.Y), "U": c.U}
+    found = {"G": scale(G, jnp.where(valid, unit, jnp.nan)), "Y": product(c.Y), "U": c.U}
     return found | {"valid": valid, "error": error, "lost": c.has_u & ~valid}

@@ -16,6 +16,8 @@ from qltf_jax.systems.base import System
 
 Variables = tuple[int, ...]  # those that multiply, ascending and repeated for a power
 
+_CANCELLED = 1e-6  # what is left of a term by less than this has lost too many digits
+
 
 class NotPolynomial(ValueError):
     def __init__(self, reason: str) -> None:
@@ -29,6 +31,8 @@ class Sum:
         total: dict[Variables, float] = {}
         for variables, factor in terms:
             total[variables] = total.get(variables, 0.0) + factor
+            if 0 < abs(total[variables]) < _CANCELLED * abs(factor):
+                raise NotPolynomial("two of its terms nearly cancel, so write them as one")
             if len(total) > MOST_PRODUCTS:
                 raise TooLarge("too many terms", len(total), MOST_PRODUCTS, "Simplify the model.")
         self.terms = [(variables, factor) for variables, factor in total.items() if factor]

@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qltf_jax.balance.basis import Basis
 from qltf_jax.balance.plan import Plan, make_plan
 from qltf_jax.balance.search import FROM_GUESS, QUICK, Strategy
 from qltf_jax.balance.solve import Problem, Solution, find, shapes
 from qltf_jax.core.errors import TooLarge
 from qltf_jax.expansion.form import Faults
 from qltf_jax.planning import batches
+from qltf_jax.simulation.orbit.basis import Basis
 from qltf_jax.sweeps.data import UNSTABLE_SOLUTION
 from qltf_jax.sweeps.points import Points
 from qltf_jax.sweeps.program import Batch, Program, Values, Work

@@ -33,7 +33,7 @@ def check_names(multiples: np.ndarray, tones: np.ndarray, used: np.ndarray, what
         raise _ambiguous(shared[0], what)
 
 
-def frequencies(multiples: Any, tones: Float[Array, "tones *points"]) -> Float[Array, "lines *points"]:
+def frequencies(multiples: Any, tones: Float[Array, "tones ..."]) -> Float[Array, "lines ..."]:
     """The lines' frequencies. Tones that cancel give exactly zero, where a pole may lie."""
     omega = multiples @ tones
     return jnp.where(jnp.abs(omega) <= TOLERANCE * (abs(multiples) @ tones), 0, omega)

@@ -63,7 +63,7 @@ class SweptSpectrum(Spectrum):
         return blank._holding({name: array(name) for name in facts["arrays"]})
 
     def _trimmed(self) -> Self:
-        """Without the highest lines, as far as they are empty everywhere and no figure reads them."""
+        """Without the highest lines, as far as they are empty and no figure reads them."""
         used = (np.abs(self.amplitude) > 0).reshape(-1, len(self.omega)).any(0)
         used |= self.omega <= (0 if self._tones is None else 3.5 * self._tones[-1])
         kept = slice(len(used) - used[::-1].argmax())

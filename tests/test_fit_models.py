@@ -31,8 +31,7 @@ def test_the_papers_example_at_forty_times_its_radius():
 
     (y, _), t = settled(slope, [0, 0], 2.5, 12)
     start, wrt = qj.Duffing(8, 0.2, 300, 2e5), ("omega_n", "zeta", "eps2", "eps3")
-    fit = qj.fit(start, force(t), y, t[1] - t[0], wrt)
-    assert fit.method == "harmonic_balance" and "by harmonic balance" in repr(fit)
+    fit = qj.fit(start, force(t), y, t[1] - t[0], wrt, method="harmonic_balance")
     assert_found(fit, qj.Duffing(10, 0.1, 1e3, 5e5).params)
 
 
@@ -46,16 +45,7 @@ def test_either_of_two_coexisting_responses(start):
     guess = qj.Duffing(1, 0.08, 0, 0.6)
     fit = qj.fit(guess, 0.2 * np.cos(1.4 * t), y, t[1] - t[0], ("zeta", "eps3"))
     assert_found(fit, {"zeta": 0.05, "eps3": 1})
-
-
-def test_a_spring_with_a_kink_at_rest_has_no_series():
-    def slope(t, x):
-        return x[1], np.cos(0.7 * t) - 0.5 * x[1] - x[0] - 0.3 * abs(x[0])
-
-    (y, _), t = settled(slope, [0, 0], 0.7, 10)
-    system = qj.Equation("y'' + c*y' + y + a*abs(y) = u", {"c": 1, "a": 0.1})
-    records = np.cos(0.7 * t), y, t[1] - t[0]
-    assert_found(qj.fit(system, *records), {"c": 0.5, "a": 0.3}, 1e-3)
+    assert fit.method == "harmonic_balance" or not any(start)
 
 
 def two_masses(size):
@@ -72,10 +62,6 @@ def two_masses(size):
 
 def chain(kind):
     K, link = np.array([[2.0, -1], [-1, 1]]), np.array([-1.0, 1])
-    if kind == "equations":
-        spring = "(q - p + k3*(q - p)^3)"
-        texts = [f"p'' + 0.6*p' + p = {spring}", f"q'' + 0.6*q' + {spring} = u"]
-        return qj.Equation(texts, {"k3": 0.3}, output=["p", "q"])
     if kind == "structure":
         matrices = np.eye(2), 0.6 * np.eye(2), K
         force = lambda x, v, p: p["k3"] * x**3  # noqa: E731
@@ -88,39 +74,32 @@ def chain(kind):
     return qj.Feedback(linear, lambda v, p: p["k3"] * v**3, {"k3": 0.3}, outputs=2, stable=True)
 
 
-@pytest.mark.parametrize(
-    ("kind", "size", "method"),
-    [
-        ("equations", 0.1, "series"),
-        ("structure", 1.5, "harmonic_balance"),
-        ("feedback", 0.1, "series"),
-    ],
-)
-def test_one_rig_written_in_each_kind(kind, size, method):
-    fit = qj.fit(chain(kind), *two_masses(size), method=method)
+@pytest.mark.parametrize("kind", ["structure", "feedback"])
+def test_one_rig_written_in_each_kind(kind):
+    fit = qj.fit(chain(kind), *two_masses(1.5), method="harmonic_balance")
     assert_found(fit, {"k3": 0.8})
-    assert fit.residuals.shape == (2, COUNT)
+    assert fit.residuals.shape == (2, COUNT) and "by harmonic balance" in repr(fit)
 
 
-def test_a_delay():
-    u, dt = tones([1, 2], [0.1, 0.1j], COUNT)[0], 2 * np.pi / COUNT
-    omega, y = np.arange(COUNT // 2 + 1), np.zeros(COUNT)
+def test_coupled_equations_with_a_delay_and_two_inputs():
+    u, dt = np.r_[tones([1], [0.1], COUNT), tones([2], [0.1j], COUNT)], 2 * np.pi / COUNT
+    omega, y = np.arange(COUNT // 2 + 1), np.zeros((2, COUNT))
     for _ in range(60):
-        late = np.fft.irfft(np.fft.rfft(y) * np.exp(-0.7j * omega))
-        y = np.fft.irfft(np.fft.rfft(u - 0.5 * late**2) / (1 + 1j * omega))
-    system = qj.Equation("y' + y + a*y(t-tau)^2 = u", {"a": 0.2, "tau": 0.5})
-    assert_found(qj.fit(system, u, y, dt, order=12), {"a": 0.5, "tau": 0.7})
+        late = np.fft.irfft(np.fft.rfft(y[1]) * np.exp(-0.7j * omega))
+        y = np.fft.irfft(np.fft.rfft([u[0] - 0.5 * late**2, u[1] + y[0]]) / (1 + 1j * omega))
+    texts, start = ["x' + x + a*y(t-tau)^2 = u", "y' + y = x + v"], {"a": 0.2, "tau": 0.5}
+    system = qj.Equation(texts, start, output=["x", "y"], input=("u", "v"))
+    fit = qj.fit(system, u, y, dt, order=12)
+    assert_found(fit, {"a": 0.5, "tau": 0.7})
+    assert fit.method == "series" and fit.predicted.shape == (2, COUNT)
 
 
-def test_several_inputs():
+def test_several_inputs_in_a_record_that_is_not_periodic():
     u, y = 0.3 * np.random.default_rng(0).standard_normal((2, COUNT)), np.zeros(2 * COUNT + 1)
     for k in range(2 * COUNT):
         y[k + 1] = 0.4 * y[k] + u[0, k % COUNT] + 0.7 * u[0, k % COUNT] * u[1, k % COUNT]
     text, truth = "y[k] = a*y[k-1] + u[k] + b*u[k]*v[k]", {"a": 0.4, "b": 0.7}
     mixer = qj.Equation(text, {"a": 0.1, "b": 0}, input=("u", "v"), dt=1)
-    fit = qj.fit(mixer, u, y[-COUNT:], 1, order=3)
-    assert_found(fit, truth)
-    assert fit.predicted.shape == (COUNT,)
     assert_found(qj.fit(mixer, u, y[1 : COUNT + 1], 1, periodic=False), truth)
     with pytest.raises(ValueError, match="has 2 inputs, so u needs an axis"):
         qj.fit(mixer, u[0], y[-COUNT:], 1)

@@ -185,7 +185,7 @@ def by_balance(task: Task, signals: Signals, series: Found | None, max_steps: in
         enough = error <= max(0.05 * np.sqrt(np.mean(found.solution.residual**2)), _BALANCE_ERROR)
         if enough or harmonics >= most:
             break
-        harmonics *= 2 if error < 1e-4 or harmonics > _ALWAYS_AFFORDABLE // 4 else 4
+        harmonics *= 4 if harmonics < _ALWAYS_AFFORDABLE else 2  # each count is compiled
         finer = replace(task, target=balanced.balance_target(system, signals, harmonics, parts))
         if (better := _finish(finer, [found.solution.values], max_steps)) is None:
             break

@@ -52,6 +52,19 @@ def test_a_branch_that_leaves_the_span_is_found_again(span):
     assert_allclose(found, [y for y, _ in SOLUTIONS], rtol=1e-9)
 
 
+def test_a_softening_resonance_has_both_flanks():
+    system = qj.Duffing(1.0, 0.05, 0.0, -0.1)
+    curve = qj.response_curve(
+        system, qj.Multitone(1.0, 0.25), "base_frequency", (0.6, 1.5), tolerance=1e-4
+    )
+    for w, count in ((0.7, 3), (1.2, 1)):
+        a = 1 - w**2  # one harmonic's cubic in |y|^2
+        roots = np.roots([0.075**2, -0.15 * a, a**2 + (0.1 * w) ** 2, -(0.25**2)])
+        expected = np.sort(roots[roots.imag == 0].real) ** 0.5
+        assert len(expected) == count
+        assert_allclose(sorted(abs(s.at(w)) for s in curve.at(w)), expected, rtol=0.03)
+
+
 def test_a_branch_point_has_a_multiplier_of_one():
     curve = qj.response_curve(
         BENT, qj.Multitone(1, 30.0), "base_frequency", (1.4, 1.8), tolerance=1e-3
@@ -74,7 +87,7 @@ def test_a_parameter_leads_a_map_to_a_flip_and_a_torus():
     system = qj.Equation("y[k] = a*y[k-1] + b*y[k-2] + u[k] + 1", {"a": -0.4, "b": 0.0}, dt=1.0)
     curve = qj.response_curve(system, qj.Multitone(0.4 * np.pi, 1.0), "b", (-1.2, 0.9))
     assert [event.kind for event in curve.events] == ["torus", "flip"]
-    assert_allclose([event.value for event in curve.events], [-1.0, 0.6], rtol=1e-6)
+    assert_allclose([event.value for event in curve.events], [-1.0, 0.6], rtol=1e-8)
     z, b = np.exp(-0.4j * np.pi), curve.values
     assert_allclose(curve.harmonic(1), 1 / (1 + 0.4 * z - b * z**2), rtol=1e-10)
     assert_allclose(curve.harmonic(0), 1 / (1.4 - b), rtol=1e-10)

@@ -131,7 +131,8 @@ class Solver:
         # With too few harmonics there may be no solution at all.
         finer = None if found.converged or tolerance is None else plan.refined(1.0, tolerance)
         if finer and is_dense(len(found.z), finer.basis):
-            plan, found = finer, self.solve(finer, guess, strategy)
+            again = self.solve(finer, guess, strategy)
+            plan, found = (finer, again) if again.converged else (plan, found)
         if found.converged and tolerance is not None:
             plan, found = self.refine(plan, found, tolerance, guess is None)
         if found.converged and guess is None and (other := self.explore(plan, found)) is not found:

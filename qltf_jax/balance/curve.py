@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
@@ -54,7 +55,8 @@ class ResponseCurve:
         At a "fold" the branch turns back, at a "torus" the motion starts to beat, at a "flip" its
         period doubles, and at a "branch" point another branch crosses.
     breaks : tuple of int
-        The points at which the branch comes back into the span, having left it.
+        The points at which a new stretch begins: the branch comes back into the span, or it is
+        the separate one from the span's end.
     complete : bool
         False if the branch was lost within the span.
     harmonics : int
@@ -149,7 +151,7 @@ class ResponseCurve:
             return Balance._of(at.plan, at.tones, self._solution(index + (value != first)))
         share = (value - first) / (last - first)
         guess = (1 - share) * self._z[index] + share * self._z[index + 1]
-        solver = Solver(at.system, at.tones, self._solver.stability, self._solver.largest_dense)
+        solver = replace(self._solver, system=at.system, tones=at.tones)
         found = solver.solve(
             at.plan, guess, NEAR_GUESS._replace(first=Attempt.GUESS_UNDAMPED.value)
         )

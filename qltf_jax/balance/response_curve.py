@@ -1,6 +1,7 @@
 """A branch of steady responses, followed through its folds."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,8 +11,8 @@ from qltf_jax.balance.family import FREQUENCY, LEVEL, Family, Span, Varied
 from qltf_jax.balance.guess import read_guess
 from qltf_jax.balance.harmonic_balance import check_tolerance, known, no_solution
 from qltf_jax.balance.plan import amplitudes, check_inputs, make_plan
-from qltf_jax.balance.search import FROM_GUESS
-from qltf_jax.balance.tracing import Tracer
+from qltf_jax.balance.search import FROM_GUESS, Strategy
+from qltf_jax.balance.tracing import Piece, Tracer
 from qltf_jax.core import checks
 from qltf_jax.core.errors import warn
 from qltf_jax.core.promotion import standard_promotion
@@ -53,6 +54,34 @@ def _limits(span: Span) -> tuple[float, float]:
     return min(first, 0.0), max(last, 1.0)
 
 
+def _trace(
+    varied: Varied, span: Span, value: float, z: np.ndarray, step: float, solver: Solver
+) -> tuple[list[Piece], float | None]:
+    """The branch through the solution z at `value`, and any position at which it was lost."""
+    plan, family = varied.plan, Family.of(varied, span, span.position(value))
+    repeats = plan.basis.exact or (plan.dt is None and len(plan.base) == 1)
+    tracer = Tracer(family, step, _limits(span), solver.stability, repeats, solver.largest_dense)
+    return tracer.trace(z), tracer.lost
+
+
+def _from_the_end(
+    varied: Varied, span: Span, pieces: list[Piece], step: float, solver: Solver
+) -> list[tuple[list[Piece], float | None]]:
+    """The branch that a rising level reaches at the span's end, if it is not among `pieces`.
+
+    The two flanks of a softening resonance, for one, need not meet.
+    """
+    last = varied.at(float(span.end))
+    solver = replace(solver, system=last.system, tones=last.tones)
+    found = solver.solve(last.plan, None, Strategy(wants_stable=False))
+    there = [point.z for piece in pieces for point in piece.points if point.walk.point[-1] == 1]
+    if not found.converged or any(
+        np.abs(z - found.z).max() <= 1e-4 * np.abs(z).max() for z in there
+    ):
+        return []
+    return [_trace(varied, span, float(span.end), found.z, step, solver)]
+
+
 @standard_promotion
 def response_curve(
     system: System,
@@ -84,7 +113,8 @@ def response_curve(
     guess : Balance, Spectrum or number, optional
         As for `harmonic_balance`: the solution at `start` whose branch is wanted.
     start : float, optional
-        The value at which the branch is picked up; by default the span's start.
+        The value at which the branch is picked up. By default that is the span's start, and a
+        separate branch at its end is added.
     step : float
         The most that the solution changes from point to point, relative to its size, and the
         value, relative to the span.
@@ -116,32 +146,27 @@ def response_curve(
     if value.ndim or not min(ends) <= value <= max(ends):
         raise ValueError(f"start must be one value within the span, got {start}")
 
-    anchor, first = ends.position(float(value)), varied.at(float(value))
-    z = None
+    first, z = varied.at(float(value)), None
     if guess is not None:
         z = np.asarray(read_guess(guess, first.plan, pose(first.system, first.plan, first.tones)))
     solver = Solver(first.system, first.tones, bool(stability))
     found = solver.converge(first.plan, z, None)[1]
     if not found.converged:
-        raise ValueError(
-            f"at the curve's start, {over} = {value:.9g}, {no_solution(first.system, first.plan)}"
-        )
+        why = no_solution(first.system, first.plan)
+        raise ValueError(f"at the curve's start, {over} = {value:.9g}, {why}")
 
-    curve = lost = None
+    curve, lost = None, []
     while found.converged:
-        repeats = plan.basis.exact or (system.dt is None and len(plan.base) == 1)
-        family = Family.of(varied, ends, anchor)
-        tracer = Tracer(
-            family, step, _limits(ends), solver.stability, repeats, solver.largest_dense
-        )
-        if not (pieces := tracer.trace(found.z)):
+        traced = [_trace(varied, ends, float(value), found.z, step, solver)]
+        if guess is None and start is None and periods == 1:
+            traced += _from_the_end(varied, ends, traced[0][0], step, solver)
+        if not (pieces := [piece for each, _ in traced for piece in each]):
             break
-        curve, lost = ResponseCurve(varied, ends, pieces, solver, tracer.lost is None), tracer.lost
+        lost = [position for _, position in traced if position is not None]
+        curve = ResponseCurve(varied, ends, pieces, solver, not lost)
         error = float(curve.error.max())
-        finer = varied.plan.refined(error, tolerance)
-        if harmonics is not None or error <= tolerance or not finer:
-            break
-        if finer.harmonics > _MOST_REFINEMENT * plan.harmonics:
+        finer = None if harmonics or error <= tolerance else varied.plan.refined(error, tolerance)
+        if not finer or finer.harmonics > _MOST_REFINEMENT * plan.harmonics:
             break
         varied = varied._replace(plan=finer)
         found = solver.solve(varied.at(float(value)).plan, found.z, FROM_GUESS)
@@ -150,10 +175,10 @@ def response_curve(
             f"no branch can be followed from {over} = {value:.9g}: the solution there is not "
             "isolated, or the equations jump. Start elsewhere"
         )
-    if lost is not None:
+    if lost:
         warn(
-            f"the branch could not be followed beyond {over} = {ends.value(lost):.9g}: it may grow "
-            "without bound or end there, or the equations jump. The curve is incomplete"
+            f"the branch could not be followed beyond {over} = {ends.value(lost[0]):.9g}: it may "
+            "grow without bound or end there, or the equations jump. The curve is incomplete"
         )
     if (error := float(curve.error.max())) > (limit := max(tolerance, TRUSTED * bool(harmonics))):
         worst = curve.values[curve.error.reshape(len(curve.values), -1).max(1).argmax()]

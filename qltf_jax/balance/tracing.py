@@ -11,7 +11,7 @@ import numpy as np
 from qltf_jax.balance.continuation import Walk, stuck, weights
 from qltf_jax.balance.family import BLOCK, Family, Point, walk_on
 from qltf_jax.core.compiling import Compiled
-from qltf_jax.simulation.orbit.floquet import grows
+from qltf_jax.simulation.orbit.floquet import grows, margin
 
 _MOST_POINTS, _MOST_OUTSIDE = 20_000, 256
 _STEP_OUTSIDE = 0.25
@@ -45,6 +45,12 @@ def _position(point: Point) -> float:
 
 def _growing(point: Point) -> np.ndarray:
     return np.zeros(0) if point.multipliers is None else point.multipliers[grows(point.multipliers)]
+
+
+def _sharpened(point: Point) -> Point:
+    if point.multipliers is None:
+        return point
+    return point._replace(multipliers=point.multipliers * (1 + margin(point.multipliers)))
 
 
 def _heading(point: Point) -> bool:
@@ -146,11 +152,13 @@ class Tracer:
         length = self._distance(left, right)
         if test is _heading and (fold := self._fold(left, right, length)):
             return fold
+        # Where a multiplier really crosses 1, the verdict's margin must not shift the event.
+        view = _sharpened if test(_sharpened(left)) != test(_sharpened(right)) else lambda x: x
         for _ in range(_HALVINGS):
             length /= 2
             if length < 1e-9 or (middle := self._step(left.walk, length)) is None:
                 break
-            if test(middle) == test(left):
+            if test(view(middle)) == test(view(left)):
                 left = middle
         return left
 

@@ -28,9 +28,13 @@ _MOST_OPERATIONS = 2e11
 _HISTORY, _HISTORY_ANGLE = 24, 30.0
 
 
+def margin(multipliers: Complex[AnyArray, "..."]) -> float:
+    return max(1e-7, 100 * float(np.finfo(multipliers.dtype).eps))
+
+
 def grows(multipliers: Complex[AnyArray, "..."]) -> Bool[AnyArray, "..."]:
     """Which of them exceed 1 by more than their own error."""
-    return abs(multipliers) > 1 + max(1e-7, 100 * float(np.finfo(multipliers.dtype).eps))
+    return abs(multipliers) > 1 + margin(multipliers)
 
 
 def count_multipliers(system: System, equations: Equations, basis: Basis) -> int | None:

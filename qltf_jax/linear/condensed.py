@@ -79,6 +79,9 @@ class Condensed:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Condensed) and self.key == other.key
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return condense, (self.matrices, self.left, self.right)
+
     def response(self, omega: Array) -> Rounded:
         """Shape (rows, columns, lines), at (lines,) frequencies of either sign; NaN on a pole."""
         value, error, slope = (jnp.moveaxis(x, 0, -1) for x in _response(self, omega))

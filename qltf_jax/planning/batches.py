@@ -23,6 +23,7 @@ class Cost(NamedTuple):
     operations: float
     workspace: float  # bytes
     output: float  # bytes
+    waits: bool  # for threads of XLA's pool, which is as large as the machine
 
     @property
     def bytes(self) -> float:
@@ -59,7 +60,8 @@ def schedule(
     Each device may use `device` bytes. Each process gets a whole chunk's results, within `host`.
     """
     # JAX shows all cores as one device, and XLA keeps only one of them busy on small arrays.
-    threads = max(1, min(_cores(), int(device / cost.bytes))) if on_cpu and devices == 1 else 1
+    cores = _cores() // (1 + cost.waits)
+    threads = max(1, min(cores, int(device / cost.bytes))) if on_cpu and devices == 1 else 1
     room = device / threads / 2  # half to work in, half for results and their copy
     each = math.ceil(min(size or count, count) / devices)
     held = max(1, int(min(room, host / threads / devices) / 2 / cost.output))

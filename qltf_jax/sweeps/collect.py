@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from threading import Lock
 from typing import Any
 
@@ -16,7 +17,7 @@ from qltf_jax.sweeps.checkpoint import Checkpoint, Chunk
 from qltf_jax.sweeps.data import FINE, UNSTABLE
 from qltf_jax.sweeps.points import Points
 from qltf_jax.sweeps.program import LINEAR, Batch, Program, Values, Work
-from qltf_jax.sweeps.runner import Machines, Runner
+from qltf_jax.sweeps.runner import Machines, Runner, waits_for_threads
 from qltf_jax.volterra.verdicts import ACCEPTED, lost_message
 
 _ALIASED = "lines of one order meet by aliasing (use qltf at that base frequency)"
@@ -33,6 +34,11 @@ def _rows(tree: Any, rows: np.ndarray) -> Any:
 @jax.jit(static_argnums=0)
 def _one_batch(program: Program, shared: Any, points: Values) -> Batch:
     return program(program.prepare(shared), points)
+
+
+@lru_cache(maxsize=32)
+def _waits(traced: Any) -> bool:
+    return waits_for_threads(traced.jaxpr)
 
 
 def one_batch(work: Work, points: Points) -> Batch:
@@ -96,7 +102,9 @@ class Collector:
         """Compute the points that are not done, about `size` at a time."""
         from tqdm import tqdm
 
-        runner = Runner(self.work, self.points.count, self.point_bytes, self.machines, size)
+        work, count = self.work, self.points.count
+        traced = _one_batch.trace(work.program, work.shared, self.points.values(np.zeros(1, int)))
+        runner = Runner(work, count, self.point_bytes, self.machines, size, _waits(traced.jaxpr))
         self._passes = [(self.work, runner)]
 
         def compute(numbers: np.ndarray) -> int:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 from jax import lax
+from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from qltf_jax.core.compiling import settings
@@ -19,6 +20,8 @@ from qltf_jax.core.rounding import float_info
 from qltf_jax.planning.batches import Cost, schedule
 from qltf_jax.sweeps.program import Batch, Program, Values, Work
 
+_CALLS_OUT = {"lu", "triangular_solve", "cholesky", "qr", "svd", "eig", "eigh", "schur"}
+_CALLS_OUT |= {"hessenberg", "geqrf", "tridiagonal_solve", "pure_callback"}
 T = TypeVar("T")
 _WHOLE, _SPLIT = PartitionSpec(), PartitionSpec("points")
 
@@ -76,16 +79,31 @@ def compiled(program: Program, lanes: int, mesh: Mesh) -> Any:
     return jax.jit(sharded, out_shardings=placed, compiler_options=options)
 
 
+def waits_for_threads(jaxpr: Jaxpr) -> bool:
+    """Whether the jaxpr calls LAPACK or Python, which may wait for XLA's own threads."""
+    return any(
+        x.primitive.name in _CALLS_OUT or any(map(waits_for_threads, jaxprs_in_params(x.params)))
+        for x in jaxpr.eqns
+    )
+
+
 class Runner:
     """Evaluates `size` points at a time, always with the same shapes.
 
-    `output` is the bytes of one point's results. `size` is chosen if it is None.
+    `output` is the bytes of one point's results. `size` is chosen if it is None. Work that `waits`
+    for XLA's threads must leave some of them idle, or it waits for ever.
     """
 
     def __init__(
-        self, work: Work, count: int, output: int, machines: Machines, size: int | None
+        self,
+        work: Work,
+        count: int,
+        output: int,
+        machines: Machines,
+        size: int | None,
+        waits: bool = False,
     ) -> None:
-        cost, devices = Cost(work.operations, work.workspace, output), machines.devices
+        cost, devices = Cost(work.operations, work.workspace, output, waits), machines.devices
         if cost.bytes > machines.on_device:
             remedy = "Raise memory= if the machine has more, or lower the order."
             raise TooLarge("too many bytes for one point", cost.bytes, machines.on_device, remedy)

@@ -179,9 +179,9 @@ class Monomials(System):
     def _expand(self) -> tuple[Expansion, OperatingPoint]:
         paths, count = self._paths, len(self._forcing) // (len(self._slopes) + 1)
         readings = jnp.array(np.equal.outer(self._read, paths.terms), float)
-        inner = Network(
-            paths, paths.sources, self._slopes, readings, jnp.array(paths.steady), 1, self.dt
-        )
+        rows, steady = jnp.concatenate([self._slopes, readings]), jnp.array(paths.steady)
+        exact = jnp.stack([rows, 0 * rows])  # the coefficients, and their deviation
+        inner = Network(paths, paths.sources, exact, len(self._slopes), steady, 1, self.dt)
         linear = ByMonomial(inner=inner, count=count, dt=self.dt, input_terms=(0,))
         model = Expansion(linear, self._forcing, self._to_outputs, self._to_factors, self._factors)
         faults = paths.system._expand()[1].faults

@@ -24,7 +24,7 @@ def add_arguments(command: ArgumentParser) -> None:
 
 
 def run(args: Any) -> Report:
-    baseline, model = Baseline.load(args.baseline), {}
+    baseline, model = Baseline.load(args.baseline), dict[str, Any]()
     if args.study is not None:
         study = Study(args.study)
         model = {"system": study.system(), "wrt": study.settings("fit").get("wrt")}

@@ -78,13 +78,30 @@ def check_input(u: np.ndarray, dt: float) -> None:
         _check_cut("u", u, dt)
 
 
+def _breaks(x: np.ndarray, reach: int) -> np.ndarray:
+    """The jump and the kink in a polynomial through the samples around each gap; (2, gaps)."""
+    t = (np.arange(-reach, reach) + 0.5) / reach
+    design = np.c_[np.sign(t), np.abs(t), np.vander(t, 6)]
+    kernels = np.fft.rfft(np.linalg.pinv(design)[:2], len(x)).conj()
+    return np.abs(np.fft.irfft(np.fft.rfft(np.roll(x, reach)) * kernels, len(x)))
+
+
+def _is_open(x: np.ndarray) -> bool:
+    """Whether the step from the last sample to the first is far rougher than any other."""
+    size = np.ptp(x)
+    if np.ptp(x[-len(x) // 16 :]) < 0.005 * size or abs(x[-1] - x[0]) > 0.9 * size:
+        return False  # a transient that has come to rest, or a sawtooth
+    for reach in {5, max(5, min(len(x) // 16, 64))}:  # the longer one sees through more noise
+        breaks = _breaks(x, reach)
+        if (breaks[:, 0] > 3 * breaks[:, reach : 1 - reach].max(1) + _SLIP_NOTED * size).any():
+            return True
+    return False
+
+
 def check_closed(u: np.ndarray) -> None:
     """Warn of single periods, (experiments, samples), whose end does not lead to their start."""
     for i, x in enumerate(u if u.shape[1] >= 32 else ()):
-        inside, size = np.abs(np.diff(x, 4)).max(), np.ptp(x)
-        if np.ptp(x[-len(x) // 16 :]) < 0.005 * size:
-            continue  # a transient that has come to rest
-        if 4 * inside + _SLIP_NOTED * size < _roughness(x, x) and abs(x[-1] - x[0]) < 0.9 * size:
+        if _is_open(x):
             warn(
                 f"the end of u[{i}] does not lead back to its start, so it is no whole number of "
                 "periods, and its lines leak into the others. Give the records uncut, with "

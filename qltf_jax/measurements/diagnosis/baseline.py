@@ -179,7 +179,8 @@ class Baseline(Estimate):
         lines, bins, stacked = self[n], tallies[0].bins, self._measured.stacked
         omega = self._measured.first.omega[bins]
         place = np.searchsorted(lines.omega, omega)
-        healthy, U = lines.G[..., place], np.where(lines.valid, lines.U, 1)[..., place]
+        healthy = np.asarray(lines.G)[..., place]
+        U = np.where(lines.valid, lines.U, 1)[..., place]
         now = healthy + stacked([comparison.change(n)[bins] for comparison in channels]) / U
         scores = stacked([tally.scores for tally in tallies])
         return LineChanges(

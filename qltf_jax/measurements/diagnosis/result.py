@@ -177,7 +177,7 @@ def _p_text(p: float, equals: str = "") -> str:
 
 
 def _listed(omega: np.ndarray, moved: np.ndarray) -> str:
-    moved = np.atleast_2d(moved).any(0)
+    moved = np.asarray(np.atleast_2d(moved).any(0))
     shown = ", ".join(f"{value:.6g}" for value in omega[moved][:_LINES_SHOWN])
     more = ", ..." * int(moved.sum() > _LINES_SHOWN)
     return f"{moved.sum()} of {len(omega)}" + (f": {shown}{more} rad/s" if shown else "")

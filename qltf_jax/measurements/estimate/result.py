@@ -1,7 +1,7 @@
 """What `estimate` returns."""
 
 from collections.abc import Iterator
-from typing import ClassVar, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from jaxtyping import Float, Inexact
@@ -44,7 +44,7 @@ class EstimatedLines(Lines):
     True
     """
 
-    _children: ClassVar[tuple[str, ...]] = (*Lines._children, "stderr", "bias")
+    _children: ClassVar[Any] = (*Lines._children, "stderr", "bias")
     stderr: Float[np.ndarray, "*channels lines"]
     bias: Float[np.ndarray, "*channels lines"]
 
@@ -63,12 +63,15 @@ def _quotients(parts: Separation) -> dict[str, np.ndarray]:
     above_first = np.arange(parts.order)[:, None] > 0
     variance = parts.variances + above_first * np.abs(Y / divisor) ** 2 * noise
     least = 1e-9 * np.abs(parts.outputs.Y[:, 1:]).max()
-    dominated = (bias > _DOMINATED * np.abs(Y)) & (bias > np.sqrt(variance) + least)
     share, noisy = np.abs(U) / np.abs(U).max(1, keepdims=True), np.abs(Y) ** 2 < 16 * variance
+    has_errors = parts.outputs.periods > 1 or bool(parts.outputs.pooled)
+    # A strong line is kept for as long as its error bar leaves something to say.
+    most = np.where(has_errors & (share > _STRONG), 1, _DOMINATED) * np.abs(Y)
+    dominated = (bias > most) & (bias > np.sqrt(variance) + least)
     valid = clear & separated & ~dominated & ~(noisy & (share < _FAINT))
     counted = (valid | (clear & separated & (share > _STRONG))) & ~noisy
     size = np.where(valid, np.abs(U), np.nan)
-    if parts.outputs.periods == 1 and not parts.outputs.pooled:
+    if not has_errors:
         variance = variance * np.nan
     G, stderr = np.where(valid, Y / divisor, np.nan), np.sqrt(variance + bias**2) / size
     power = np.where(counted, np.abs(Y / divisor) ** 2, 0)

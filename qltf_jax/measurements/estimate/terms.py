@@ -116,6 +116,8 @@ def find_terms(waveform: Waveform, order: int, with_offset: bool) -> Terms:
         seen = reached[:, :count] > 0
         if not waveform.discrete and waveform.samples % 2 == 0:
             seen[:, -1] = False  # samples show only the cosine part of a line at Nyquist
+        if waveform.hits:  # elsewhere its input is lost in noise, but still passes through G_1
+            seen &= np.isin(np.arange(count), waveform.bins)
         for q in np.flatnonzero(seen.any(1)):
             found.append((n, int(q if 2 * q <= classes else q - classes), seen[q]))
     return Terms(*map(np.array, zip(*found, strict=True)))

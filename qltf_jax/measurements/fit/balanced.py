@@ -60,7 +60,7 @@ class Balanced:
         y, measured = np.atleast_2d(self.last.y)[:, :count], self.measured[:, :count]
         size = np.abs(self.measured).max(1, keepdims=True)
         y, measured = y / size * (measured != 0), measured / size
-        power, z = (np.abs(y) ** 2).sum(0), self.last.z.copy()
+        power, z = (np.abs(y) ** 2).sum(0), np.array(self.last.z)
         z[:, :count] *= np.divide(
             (y.conj() * measured).sum(0), power, np.ones(count, complex), where=power > 1e-8
         )
@@ -98,10 +98,23 @@ def _highest(lines: np.ndarray) -> int:
     return int(np.flatnonzero(lines.any((0, 1))).max(initial=1))
 
 
-def first_harmonics(signals: Signals) -> int:
-    """Room for the input, and for three times the output's strong band."""
-    need = max(_highest(signals.lines), 3 * _highest(_strong_lines(signals.y)), _FEWEST_HARMONICS)
-    return 1 << (need - 1).bit_length()
+def out_of_range(system: System, signals: Signals, harmonics: int) -> str | None:
+    """Why the system is not known on these harmonics, and those that judge their error."""
+    omega = 2 * np.pi * 2 * harmonics / (signals.u.shape[-1] * signals.dt)
+    reason = system._refusal(omega)
+    return reason and f"with {harmonics} harmonics, the line at {omega:.6g} rad/s {reason}"
+
+
+def first_harmonics(system: System, signals: Signals) -> int:
+    """Room for the input and thrice the output's strong band, as far as the system is known."""
+    least = _highest(signals.lines)
+    need = max(least, 3 * _highest(_strong_lines(signals.y)), _FEWEST_HARMONICS)
+    harmonics = 1 << (need - 1).bit_length()
+    while reason := out_of_range(system, signals, harmonics):
+        if harmonics == least:
+            raise ValueError(f"{reason}; or fit the QLTFs from estimate")
+        harmonics = max(3 * harmonics // 4, least)
+    return harmonics
 
 
 def balance_target(system: System, signals: Signals, harmonics: int, earlier: Any = ()) -> Target:

@@ -16,7 +16,7 @@ from qltf_jax.inputs.base import Periodic
 from qltf_jax.inputs.sampled import Sampled
 from qltf_jax.linear.base import LinearPart
 from qltf_jax.simulation.excitation import Drive, periodic_samples
-from qltf_jax.simulation.integrate import Method, integrate, iterate
+from qltf_jax.simulation.integrate import Method, integrate, iterate, past_at_rest
 from qltf_jax.simulation.simulate import equilibrium
 from qltf_jax.systems.base import System
 from qltf_jax.volterra.qltf import qltf
@@ -118,10 +118,12 @@ class Integrated(Model):
     t: Any
     x0: Any
     method: Method
+    memory: int  # the steps that delays may reach back over; 0 without delays
 
     def predict(self, system: System, level: Any) -> Array:
         t, x0 = jnp.minimum(self.t, self.t[level - 1]), _start(system, self.x0)
-        return jnp.atleast_2d(integrate(system, self.drive, x0, t[0], t, self.method).y)
+        past = past_at_rest(system, x0, t[0], self.memory) if self.memory else None
+        return jnp.atleast_2d(integrate(system, self.drive, x0, t[0], t, self.method, past).y)
 
 
 def _start(system: System, x0: Any) -> Array:

@@ -19,7 +19,7 @@ from qltf_jax.measurements.records import (
 )
 from qltf_jax.simulation.excitation import Drive, Held, Several, Spline
 from qltf_jax.simulation.integrate import longest_lag, longest_lead
-from qltf_jax.simulation.simulate import check_method, follow, initial_state
+from qltf_jax.simulation.simulate import check_method, first_past, initial_state
 from qltf_jax.systems.base import System
 from qltf_jax.volterra.jobs import check_order
 
@@ -27,6 +27,7 @@ _DEFAULT_ORDER = 25
 _MOST_STORED = 2e8  # numbers that the series keeps for one experiment and one derivative
 _MARGIN = 128  # samples that lead a non-periodic input smoothly to zero on each side
 _SOLVER_TOLERANCE = 1e-9
+_MORE_MEMORY = 4  # times the steps that the starting delays are expected to take
 
 
 class Signals(NamedTuple):
@@ -142,10 +143,12 @@ def transient_target(
             parts.append(models.Iterated(u=padded, x0=state))
             continue
         drive = _drive(system, row, dt, hold)
-        if system._dynamics().delays is not None:  # remember twice the steps that the start needs
-            past = follow(system, drive, initial_state(system, state), t[0], t, method).past
-            method = method._replace(memory=2 * len(past.begins)) if past else method
-        parts.append(jax.device_put(models.Integrated(drive=drive, t=t, x0=state, method=method)))
+        past = None
+        if system._dynamics().delays is not None:
+            past = first_past(system, drive, initial_state(system, state), t[0])
+        memory = 0 if past is None else _MORE_MEMORY * len(past.begins)
+        model = models.Integrated(drive=drive, t=t, x0=state, method=method, memory=memory)
+        parts.append(jax.device_put(model))
     lengths = [(count - skip) // 4**n for n in (3, 2, 1)]
     levels = [skip + length for length in lengths if length >= 32] + [count]
     precision = 1e-10 if system.dt is not None else 1000 * _SOLVER_TOLERANCE

@@ -83,22 +83,19 @@ def _refuse_start(task: Task) -> NoReturn:
             raise ValueError(
                 f'{error}. With method="harmonic_balance", fit needs no series'
             ) from None
-        _refuse_range(task)
+        if reason := _gap(task):
+            raise ValueError(f'a line {reason}; or use method="harmonic_balance"')
     raise ValueError(
         "with the starting values the series is not finite: a line falls on a pole, or the orders "
         "overflow. Start with some damping and a weaker nonlinearity, or use periodic=False"
     )
 
 
-def _refuse_range(task: Task) -> None:
-    """A measured frequency response may not cover the lines of a record."""
-    target = task.target
-    for omega in (0, np.pi / target.dt, 4 * np.pi / target.dt):
-        if reason := task.unknowns.system._refusal(omega):
-            raise ValueError(
-                f"{reason}. Records need the response from zero to beyond half their sample rate; "
-                "with less, fit the QLTFs from estimate"
-            )
+def _gap(task: Task) -> str | None:
+    """A measured frequency response may not cover the series' grid."""
+    model = task.target.models[0]
+    assert isinstance(model, OrderSum)
+    return task.unknowns.system._refusal(model.oversampling * np.pi / task.target.dt)
 
 
 def _audited(found: Found, max_steps: int, may_balance: bool, fixed_order: bool) -> Found:
@@ -131,7 +128,7 @@ def directly(task: Task, max_steps: int, may_balance: bool, fixed_order: bool) -
     found, model = _finish(task, task.approach(), max_steps), task.target.models[0]
     if found is None:
         if may_balance and isinstance(model, OrderSum):
-            has_no_series = sum(_faults(task).values()) > 0
+            has_no_series = sum(_faults(task).values()) > 0 or _gap(task)
             if has_no_series or np.isfinite(task.predict(task.unknowns.start, 1)).all():
                 return None
         _refuse_start(task)
@@ -159,7 +156,8 @@ def _starts(task: Task, signals: Signals, series: Found | None) -> list[np.ndarr
 
 def by_balance(task: Task, signals: Signals, series: Found | None, max_steps: int) -> Found:
     """The fit by harmonic balance, or that of the `series` if this does no better."""
-    system, harmonics = task.unknowns.system, balanced.first_harmonics(signals)
+    system = task.unknowns.system
+    harmonics = balanced.first_harmonics(system, signals)
     task = replace(task, target=balanced.balance_target(system, signals, harmonics))
     starts = _starts(task, signals, series)
     found = _finish(task, starts, max_steps)
@@ -171,7 +169,8 @@ def by_balance(task: Task, signals: Signals, series: Found | None, max_steps: in
         ):
             return series
     if found is None:
-        _refuse_range(task)
+        if reason := system._refusal(0.0):
+            raise ValueError(f"the line at 0 rad/s {reason}; or fit the QLTFs from estimate")
         raise ValueError(
             "with the starting values harmonic balance finds no periodic response. Start with "
             "some damping and a weaker nonlinearity, or use periodic=False"
@@ -183,9 +182,9 @@ def by_balance(task: Task, signals: Signals, series: Found | None, max_steps: in
         error = max(part.solve(fitted).error.max() for part in parts)
         # The weights give the data a spread of 1.
         enough = error <= max(0.05 * np.sqrt(np.mean(found.solution.residual**2)), _BALANCE_ERROR)
-        if enough or harmonics >= most:
-            break
         harmonics *= 4 if harmonics < _ALWAYS_AFFORDABLE else 2  # each count is compiled
+        if enough or harmonics > most or balanced.out_of_range(system, signals, harmonics):
+            break
         finer = replace(task, target=balanced.balance_target(system, signals, harmonics, parts))
         if (better := _finish(finer, [found.solution.values], max_steps)) is None:
             break

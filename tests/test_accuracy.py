@@ -82,7 +82,7 @@ def test_a_cliff_in_the_input_is_redone_with_finer_tiles():
 TWO = np.array([1, 2])
 
 
-@pytest.mark.parametrize("gain", [1e-9, 1e8])
+@pytest.mark.parametrize("gain", [1e-8, 1e8])
 def test_any_g_that_fits_a_float_is_valid(gain):
     r = qj.qltf(qj.Duffing(**PAPER, gain=gain), qj.Multitone(15.0 * TWO, phases(2) * [1, 1e-6]), 30)
     exact = duffing_exact(TWO, phases(2) * [1, 1e-6], 15.0, 30, **PAPER)

@@ -110,7 +110,3 @@ class Compiled:
             static.update(self._options.get("static_argnums", ()))
             return Compiled.keeper(variant, (self._function, key), arguments, static)
         return variant(*arguments)
-
-
-def effort_for(operations: float, runs_once: bool = False) -> Effort:
-    return "quick" if operations < (2e7 if runs_once else 1e5) else "full"

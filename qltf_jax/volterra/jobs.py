@@ -142,9 +142,6 @@ def make_tables(layout: Layout, method: str, finest: bool = False, stages: int =
     return _make_tables(layout, method, finest, stages, float_info().bits)
 
 
-make_job = make_tables
-
-
 @bounded
 def _make_tables(layout: Layout, method: str, finest: bool, stages: int, bits: int) -> Tables:
     sets, room = layout.sets, layout.room or layout.sets

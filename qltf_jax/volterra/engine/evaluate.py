@@ -45,9 +45,6 @@ class Tables(Node):
         return sum(x.nbytes for x in jax.tree.leaves(self))
 
 
-Job = Tables
-
-
 class Answer(NamedTuple):
     """Arrays over the reported lines of all orders; Y and U are Fourier coefficients."""
 

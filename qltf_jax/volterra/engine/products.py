@@ -101,9 +101,10 @@ def rescaled(store: Store, gain: Array) -> Store:
     return Store(*values, *(x * root[: len(x)] * root[: len(x)] for x in store[2:]))
 
 
-def peak_energy(rows: Store) -> Array:
-    """The power of the largest tile of any factor, shape (batch,)."""
-    return jnp.maximum(rows.left_error[:, 1], rows.right_error[:, 0]).max((0, 1))
+def energy_range(rows: list[Store]) -> tuple[Array, Array]:
+    """The powers of the smallest tile that is not empty and of the largest, each (batch,)."""
+    energy = jnp.concatenate([x for s in rows for x in (s.left_error[:, 1], s.right_error[:, 0])])
+    return jnp.where(energy > 0, energy, jnp.inf).min((0, 1)), energy.max((0, 1))
 
 
 def _variance(error: Array, index: Indices, value: Array, width: int) -> Array:

@@ -21,7 +21,6 @@ from qltf_jax.volterra.engine.products import (
     Store,
     empty_store,
     multiply,
-    peak_energy,
     remember,
     to_rows,
 )
@@ -110,7 +109,7 @@ class _Tiled:
         stores = list(map(remember, self.stores, rows, self.indices))
         if not self.kind.rescales:
             return replace(self, stores=stores)
-        stores, change = keep_in_range(stores, self.stage.levels, peak_energy(rows[0]), self.order)
+        stores, change = keep_in_range(stores, self.stage.levels, rows, self.order)
         return replace(self, stores=stores, exponent=self.exponent + change)
 
 

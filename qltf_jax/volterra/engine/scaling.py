@@ -13,10 +13,10 @@ from jax import Array, lax
 from qltf_jax.core.arrays import ldexp, two_to
 from qltf_jax.core.rounding import Rounded, float_info
 from qltf_jax.planning.plan import Level
-from qltf_jax.volterra.engine.products import Store, rescaled
+from qltf_jax.volterra.engine.products import Store, energy_range, rescaled
 
 # Sizes in bits, for float64. A variance squares them, so values must stay within about +-450.
-_CEILING = 400
+_CEILING, _FLOOR = 400, 340
 _MOST_PER_ORDER = 48
 
 
@@ -31,25 +31,23 @@ def _bits(size: float) -> float:
     return size * float_info().maxexp / 1024
 
 
-def _correction(energy: Array, order: Array) -> Array:
-    """The exponent that brings back an order whose largest line has the power `energy`.
+def _correction(least: Array, most: Array, order: Array) -> Array:
+    """The exponent that brings back an order whose lines have powers from `least` to `most`.
 
-    High orders span hundreds of bits from their largest line down, so they are held high.
+    The next order must fit too. A strayed order is centred, as far as its largest line allows.
     """
-    size = jnp.frexp(energy)[1] / 2
-    room = jnp.minimum(jnp.minimum(16 * order - 300, 6 * order), _CEILING - 80)
-    low = _bits(1) * jnp.maximum(room, -_MOST_PER_ORDER * order)
-    high = _bits(1) * jnp.minimum(_MOST_PER_ORDER * order, _CEILING)
-    strays = ((size < low) | (size > high)) & (energy > 0) & (energy < jnp.inf)
-    aim = jnp.clip(low + _bits(70), 0, high)
-    return jnp.where(strays, jnp.floor((aim - size) / order), 0).astype(jnp.int32)
+    low, high = (jnp.frexp(x)[1] / 2 for x in (least, most))
+    limit = _bits(1) * jnp.minimum(_MOST_PER_ORDER * order, _CEILING)
+    strays = ((jnp.abs(high) > limit) | (low < -_bits(_FLOOR))) & (most > 0) & (most < jnp.inf)
+    aim = jnp.minimum((high - low) / 2, 0.95 * limit)
+    return jnp.where(strays, jnp.floor((aim - high) / order), 0).astype(jnp.int32)
 
 
 def keep_in_range(
-    stores: list[Store], levels: Sequence[Level], energy: Array, order: Array
+    stores: list[Store], levels: Sequence[Level], rows: list[Store], order: Array
 ) -> tuple[list[Store], Array]:
-    """The stores, rescaled if the last `order` has strayed, and the (batch,) exponent applied."""
-    exponent = _correction(energy, order)
+    """The stores, rescaled if the `rows` of `order` have strayed, and the (batch,) exponent."""
+    exponent = _correction(*energy_range(rows), order)
 
     def always(stores: list[Store]) -> list[Store]:
         gains = (two_to(jnp.asarray(x.orders, jnp.int32)[:, None] * exponent) for x in levels)

@@ -259,3 +259,46 @@ def test_as_a_process_with_a_closed_pipe():
     done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE, check=False)
     os.close(writer)
     assert (done.returncode, done.stderr) == (0, b"")
+
+
+def test_two_inputs_two_outputs_and_their_distortion(qltf):
+    """A static mixer: y = u v and z = u + a u^2."""
+    text = """
+        [system]
+        kind = "equation"
+        equation = ["y = u*v", "z = u + a*u^2"]
+        params = { a = 0.5 }
+        output = ["y", "z"]
+        input = ["u", "v"]
+        [[input]]
+        kind = "multitone"
+        omega = 3
+        amplitude = 0.2
+        [[input]]
+        kind = "multitone"
+        omega = 10
+        amplitude = 1
+        [analysis]
+        order = 2
+        tolerance = 1e-10
+        sensitivity = "a"
+        """
+    found = qltf.json("analyze", study(text))
+    mixed, square = (found["degree_0"] == 1) & (found["degree_1"] == 1), found["degree_0"] == 2
+    assert_allclose(found["G_re"][mixed], found["output"][mixed] == 0)
+    assert_allclose(found["dG/da_re"][square], found["output"][square] == 1)
+    assert "Degrees (1, 1)" in qltf("analyze", "study.toml")
+    found = qltf.json("analyze", "study.toml", "--spectrum")
+    assert_allclose(found["amplitude_re"][found["omega"] == 7], [0.1, 0], atol=1e-15)
+
+
+def test_distortion(qltf):
+    text = """
+        system = { kind = "equation", equation = "y = u + 0.5u^2" }
+        input = { kind = "multitone", omega = 3, amplitude = 0.2 }
+        analysis = { order = 3 }
+        """
+    found = qltf.json("analyze", study(text), "--distortion")
+    assert list(found["figure"]) == ["HD2", "HD3", "THD"] and found["error"] < 1e-12
+    assert_allclose(found["ratio"], [0.05, 0, 0.05])
+    assert "-26.02" in qltf("analyze", "study.toml", "--distortion")

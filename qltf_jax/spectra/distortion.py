@@ -14,7 +14,6 @@ from qltf_jax.spectra.figures import HarmonicDistortion, Intermodulation
 # The multiples of the two tones: the tones, the products of order 2, and those of order 3.
 PRODUCTS = np.array([(1, 0), (0, 1), (-1, 1), (1, 1), (2, -1), (-1, 2)])
 UP_TO_ORDER_3 = np.array([m for m in product(range(-3, 4), repeat=2) if np.abs(m).sum() <= 3])
-_PRODUCTS = PRODUCTS
 
 
 def _lines(omega: np.ndarray, nyquist: float) -> np.ndarray:

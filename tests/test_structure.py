@@ -44,9 +44,11 @@ def test_no_modules_import_each_other_in_a_circle():
     assert len(list(graphlib.TopologicalSorter(GRAPH).static_order())) == len(MODULES)
 
 
-def test_planning_needs_numpy_alone():
-    used = {x.split(".")[0] for path in (PACKAGE / "planning").glob("*.py") for x in imports(path)}
-    assert "numpy" in used and "jax" not in used
+def test_planning_needs_numpy_alone_but_for_the_cost_model_which_asks_for_the_device():
+    paths = (PACKAGE / "planning").glob("*.py")
+    assert [x.name for x in paths if any(y.split(".")[0] == "jax" for y in imports(x))] == [
+        "costs.py"
+    ]
 
 
 def test_the_reference_lists_every_public_name():

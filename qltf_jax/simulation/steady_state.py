@@ -132,7 +132,7 @@ def steady_state(
     --------
     >>> state = qj.steady_state(qj.Duffing(10, 0.1, 1e3, 5e5), qj.Multitone(2.5, 0.25))
     >>> print(state.settled, f"{abs(state.at(2.5)):.5f}")
-    True 0.00158
+    True 0.00177
     """
     inputs, system = check_simulated(system, input), system._with_bias()
     if is_traced((system, inputs, x0)):

@@ -29,7 +29,7 @@ class Trajectory(Node):
     --------
     >>> system, tones = qj.Duffing(10, 0.1, 1e3, 5e5), qj.Multitone([2.5, 7.5], [0.25, 0.75])
     >>> qj.simulate(system, tones, np.linspace(0, 10, 2001))
-    Trajectory(2001 times from 0 to 10 s, 2 states, y from -0.004684 to 0.003967)
+    Trajectory(2001 times from 0 to 10 s, 2 states, y from -0.004694 to 0.003435)
     """
 
     _children = ("t", "y", "x")

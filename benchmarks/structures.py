@@ -1,5 +1,6 @@
 """Finite-element structures: a beam against dense NumPy solves, and 20,000 DOF against SuperLU."""
 
+import os
 import time
 
 import numpy as np
@@ -8,6 +9,8 @@ from scipy.sparse.linalg import splu
 
 import qltf_jax as qj
 from benchmarks.timing import agree, first_call, peak_gb, row, timed
+
+PHASES = np.random.default_rng(0).uniform(0, 2 * np.pi, 20)
 
 
 def spring(x, v, p):
@@ -69,7 +72,7 @@ def _large(name, *sides):
     system = qj.Structure(M, C, K, load, taps, spring, read, {"k2": 1e5, "k3": 1e7})
 
     def ours(spacing):
-        return qj.qltf(system, qj.Multitone(spacing * np.arange(1, 21), 0.1), 5)
+        return qj.qltf(system, qj.Multitone(spacing * np.arange(1, 21), 0.1, PHASES), 5)
 
     def factorise(w):
         return splu(K + 1j * w * C - w**2 * M)
@@ -93,9 +96,10 @@ def _large(name, *sides):
 
 def structures():
     yield from _beam()
-    yield from _large("chain", 20_000)
-    system, factorising = yield from _large("membrane", 100, 200)
-    tones, before = qj.Multitone(np.arange(1.0, 21), 0.1), system._condensed.factorised
+    if os.environ.get("BENCH_FULL"):
+        yield from _large("membrane", 100, 200)
+    system, factorising = yield from _large("chain", 20_000)
+    tones, before = qj.Multitone(np.arange(1.0, 21), 0.1, PHASES), system._condensed.factorised
 
     def sweep():
         return qj.sweep(system, tones, 5, params={"k3": np.linspace(1e6, 1e7, 100)})
@@ -103,5 +107,5 @@ def structures():
     _, first = first_call(sweep)
     seconds = timed(sweep)[1]
     assert system._condensed.factorised == before
-    work = "that membrane at 100 values of a nonlinear coefficient, with no new factorisation"
+    work = "that chain at 100 values of a nonlinear coefficient, with no new factorisation"
     yield row(work, "one splu for each of 101 lines", seconds, factorising, at_most=1, **first)

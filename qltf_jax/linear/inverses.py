@@ -18,8 +18,6 @@ from qltf_jax.planning.costs import FEW_STATES
 
 Inverse = Callable[[Array], Array]  # from right sides to solutions
 
-TINY_PIVOT = 1e-60
-
 
 class Modes(NamedTuple):
     """``A = back @ poles @ forth`` with real vectors: a complex pair is its two parts."""
@@ -34,7 +32,7 @@ class Modes(NamedTuple):
 
 def tiny_pivot() -> float:
     """What stands in for a pivot of zero; its square is a float too."""
-    return max(TINY_PIVOT, float(float_info().tiny) ** (1 / 3))
+    return max(1e-60, float(float_info().tiny) ** (1 / 3))
 
 
 def _reciprocal(pivot: Array) -> Array:

@@ -6,15 +6,6 @@ from qltf_jax.core.errors import warn
 from qltf_jax.linear.base import LinearPart
 
 
-def growing_poles(linear: LinearPart) -> tuple[np.ndarray, np.ndarray]:
-    """The poles, and which of them grow by more than round-off can explain."""
-    poles = linear.poles()
-    if linear.dt is not None:
-        return poles, np.abs(poles) > 1 + 1e-7
-    size = np.abs(poles)
-    return poles, poles.real > 1e-7 * size + 1e-13 * size.max(-1, keepdims=True, initial=0)
-
-
 def warn_if_unstable(linear: LinearPart | None) -> None:
     if linear is None:
         return

@@ -9,6 +9,7 @@ import numpy as np
 from qltf_jax.core import checks
 from qltf_jax.core.rounding import Rounded
 from qltf_jax.core.tree import Node, concrete, is_traced
+from qltf_jax.core.types import AnyArray, Numbers
 from qltf_jax.expansion.equilibrium import Root
 from qltf_jax.expansion.form import Expansion, OperatingPoint
 from qltf_jax.systems.dynamics import Dynamics
@@ -24,6 +25,12 @@ class System(Node):
     ----------
     dt : float or None
         The sample time in seconds; None in continuous time.
+
+    Examples
+    --------
+    >>> system = qj.Duffing(10, 0.1, 1e3, 5e5)
+    >>> isinstance(system, qj.System), float(system.with_params(zeta=0.2).params["zeta"])
+    (True, 0.2)
     """
 
     _children: ClassVar[tuple[str, ...]] = ("_params",)
@@ -67,12 +74,22 @@ class System(Node):
         return array[()]
 
     @property
-    def params(self) -> dict[str, Any]:
+    def params(self) -> dict[str, AnyArray]:
         """The parameters by name. A bias other than zero is among them, as ``u0``."""
         return dict(self._params)
 
-    def with_params(self, **values: Any) -> Self:
-        """A copy with some parameters changed; this never causes a recompilation."""
+    def with_params(self, **values: Numbers) -> Self:
+        """A copy with some parameters changed; this never causes a recompilation.
+
+        Parameters
+        ----------
+        **values : numbers or arrays
+            By name, each in the shape that it has now. ``u0`` is the input's bias.
+
+        Returns
+        -------
+        System
+        """
         changed = {}
         for name, value in values.items():
             old, new = self._value(name), self._checked(name, value)

@@ -21,7 +21,7 @@ class Section(NamedTuple):
     d: float
 
 
-def _of_ratio(name: str, numerator: Any, denominator: Any) -> Section:
+def companion(name: str, numerator: Any, denominator: Any) -> Section:
     """The companion form. SciPy's own conversion drops coefficients below 1e-14."""
     top, bottom = (np.trim_zeros(checks.fixed(name, p), "f") for p in (numerator, denominator))
     if len(top) > len(bottom):
@@ -61,11 +61,11 @@ def sections(name: str, block: Any) -> list[Section]:
         a, b, c, d = (checks.fixed(name, getattr(block, x)) for x in "ABCD")
         return [Section(a, b.ravel(), c.ravel(), d.item())]
     if hasattr(block, "num"):
-        return [_of_ratio(name, np.ravel(block.num), np.ravel(block.den))]
+        return [companion(name, np.ravel(block.num), np.ravel(block.den))]
     # Multiplied out, a filter of high order would lose its poles to round-off.
     zeros, poles = (_quadratics(name, np.ravel(r) + 0j) for r in (block.zeros, block.poles))
     pairs = [*zip_longest(zeros, poles, fillvalue=[1.0]), ([block.gain], [1.0])]
-    return [_of_ratio(name, *pair) for pair in pairs]
+    return [companion(name, *pair) for pair in pairs]
 
 
 def sample_time(dt: float | None, *blocks: Any) -> float | None:

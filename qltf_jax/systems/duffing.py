@@ -9,6 +9,7 @@ from jax import Array
 
 from qltf_jax.core import checks
 from qltf_jax.core.tree import concrete
+from qltf_jax.core.types import Scalar
 from qltf_jax.expansion.form import Expansion, Factors, Faults, OperatingPoint
 from qltf_jax.linear.characteristic import Characteristic
 from qltf_jax.systems.scalar import ScalarSystem
@@ -28,17 +29,36 @@ class Duffing(ScalarSystem):
     eps2, eps3 : float
         The quadratic and the cubic stiffness, each divided by the linear one.
     gain : float
+
+    Examples
+    --------
+    >>> qj.Duffing(10, 0.1, 1e3, 5e5)
+    Duffing(eps2=1000, eps3=500000, gain=1, omega_n=10, zeta=0.1)
     """
 
     _output_terms = (0, 1, 2)
     _input_terms = (0,)
 
-    def __init__(self, omega_n: Any, zeta: Any, eps2: Any, eps3: Any, gain: Any = 1.0) -> None:
+    def __init__(
+        self, omega_n: Scalar, zeta: Scalar, eps2: Scalar, eps3: Scalar, gain: Scalar = 1.0
+    ) -> None:
         self._start({"omega_n": omega_n, "zeta": zeta, "eps2": eps2, "eps3": eps3, "gain": gain})
 
     @classmethod
-    def from_physical(cls, mass: Any, damping: Any, k1: Any, k2: Any, k3: Any) -> Self:
-        """``mass y'' + damping y' + k1 y + k2 y^2 + k3 y^3 = u``, (69); the input is the force."""
+    def from_physical(
+        cls, mass: Scalar, damping: Scalar, k1: Scalar, k2: Scalar, k3: Scalar
+    ) -> Self:
+        """``mass y'' + damping y' + k1 y + k2 y^2 + k3 y^3 = u``, (69); the input is the force.
+
+        Parameters
+        ----------
+        mass, damping, k1, k2, k3 : float
+            In any consistent units; `mass` and `k1` are positive.
+
+        Returns
+        -------
+        Duffing
+        """
         given = {"mass": mass, "damping": damping, "k1": k1, "k2": k2, "k3": k3}
         values = {name: checks.numbers(name, value) for name, value in given.items()}
         for name in ("mass", "k1"):

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from itertools import permutations
 from typing import Any
 
@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from qltf_jax.core.errors import TooLarge
 from qltf_jax.core.rounding import ROUNDING, Rounded, power
+from qltf_jax.core.types import Params
 from qltf_jax.systems.base import System
 from qltf_jax.systems.callbacks import on_host, raise_kept_error
 
@@ -35,6 +36,11 @@ class GFRFs(System):
         The sample time, if the system is discrete: output lines then fold at Nyquist.
     symmetric : bool
         A promise that the order of the arguments never matters, which saves n! evaluations.
+
+    Examples
+    --------
+    >>> qj.GFRFs([lambda w: 1 / (1 + 1j * w), lambda a, b: 1 / ((1 + 1j * a) * (1 + 1j * b))])
+    GFRFs(orders 1 to 2)
     """
 
     _has_expansion = False
@@ -45,7 +51,7 @@ class GFRFs(System):
     def __init__(
         self,
         functions: Sequence[Callable[..., Any] | None],
-        params: Mapping[str, Any] | None = None,
+        params: Params | None = None,
         dt: float | None = None,
         *,
         symmetric: bool = False,
@@ -111,10 +117,11 @@ class GFRFs(System):
         return mean
 
     def _kernel_size(self, order: int) -> int:
-        plain = self._symmetric or self._functions[order - 1 : order] == (None,)
-        return 1 if plain else math.factorial(order)
+        once = self._symmetric or self._functions[order - 1 : order] == (None,)
+        return 1 if once else math.factorial(order)
 
     def _refusal(self, omega: float) -> None:
+        """A value that is not finite may stand for an error in a NumPy function."""
         for function in self._functions:
             raise_kept_error(function)
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from qltf_jax.core import checks
 from qltf_jax.core.rounding import ROUNDING, Rounded, power
+from qltf_jax.core.types import Numbers
 from qltf_jax.linear.base import phase_variance
 from qltf_jax.systems.scalar import ScalarSystem
 
@@ -25,6 +26,11 @@ class Kernels(ScalarSystem):
         the parameters ``h1``, ``h2``, ...
     dt : float
         The sample time in seconds.
+
+    Examples
+    --------
+    >>> qj.Kernels([[1.0, 0.5], np.eye(2)], dt=0.01)
+    Kernels(h1=<shape (2,)>, h2=<shape (2, 2)>, dt=0.01)
     """
 
     _scalar_params = False
@@ -32,7 +38,7 @@ class Kernels(ScalarSystem):
     _output_terms = (0,)
     dt: float
 
-    def __init__(self, kernels: Sequence[Any], dt: float) -> None:
+    def __init__(self, kernels: Sequence[Numbers | None], dt: float) -> None:
         if not isinstance(kernels, Sequence) or all(h is None for h in kernels):
             raise ValueError("Kernels takes a list of arrays, [h1, h2, ...]")
         given = {f"h{n}": h for n, h in enumerate(kernels, 1) if h is not None}

@@ -74,7 +74,7 @@ def _ratios(numerators: Any, denominators: Any, dt: float | None) -> Ratios:
     top, bottom = padded.transpose(1, 2, 0).reshape(2, count, rows, columns)
     if any(len(p) > len(q) for p, q in pairs):
         return Ratios(a=None, b=top[:0], c=top[:0], d=top[:0], top=top, bottom=bottom, dt=dt)
-    a, b, c, d = zip(*(blocks._of_ratio("linear", *pair) for pair in pairs), strict=True)
+    a, b, c, d = zip(*(blocks.companion("linear", *pair) for pair in pairs), strict=True)
     return Ratios(
         a=block_diag(*a),
         b=block_diag(*(x[:, None] for x in b)) @ np.tile(np.eye(columns), (rows, 1)),

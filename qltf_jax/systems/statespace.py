@@ -1,6 +1,7 @@
 """A system given by JAX functions of its state and its input."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -11,7 +12,9 @@ import numpy as np
 from jax import Array
 
 from qltf_jax.core import checks
+from qltf_jax.core.promotion import standard_promotion
 from qltf_jax.core.tree import concrete, is_traced
+from qltf_jax.core.types import Numbers, Params, Scalar
 from qltf_jax.expansion.equilibrium import Root, find_root
 from qltf_jax.expansion.evening import bits, evened
 from qltf_jax.expansion.form import Expansion, Faults, OperatingPoint
@@ -19,7 +22,7 @@ from qltf_jax.expansion.lifting import count_products, interpret, lift
 from qltf_jax.linear.balancing import own_units
 from qltf_jax.linear.base import term_response
 from qltf_jax.linear.resolvent import Resolvent
-from qltf_jax.systems import blocks
+from qltf_jax.systems import blocks, functions
 from qltf_jax.systems.base import BIAS, System
 from qltf_jax.systems.dynamics import Dynamics
 from qltf_jax.systems.equations import Equations
@@ -44,6 +47,12 @@ class StateSpace(System):
         The input's bias. The input that is analysed adds to it. A row declares several inputs.
     dt : float, optional
         The sample time in seconds, for a discrete system.
+
+    Examples
+    --------
+    >>> lag = qj.StateSpace(lambda x, u, p: u - x - p["a"] * x**3, lambda x, u, p: x, 0.0, {"a": 2})
+    >>> lag
+    StateSpace(states=1, a=2)
     """
 
     _children = ("_params", "_traced_guess")
@@ -55,27 +64,33 @@ class StateSpace(System):
     _fixed_guess: np.ndarray
     _traced_guess: Any
 
+    @standard_promotion
     def __init__(
         self,
         f: Function,
         h: Function,
-        x0: Any,
-        params: Mapping[str, Any] | None = None,
-        u0: Any = 0.0,
+        x0: Numbers,
+        params: Params | None = None,
+        u0: Numbers = 0.0,
         dt: float | None = None,
     ) -> None:
         self._start(params, dt, u0)
-        x0 = checks.numbers("x0", x0)
-        if x0.ndim > 1 or not x0.size:
-            raise ValueError(f"x0 must be a row with a guess for each state, got shape {x0.shape}")
-        # A guess is no parameter, so it is a leaf only when it has to be.
-        traced = is_traced(x0)
-        self._set(_fixed_guess=np.zeros(x0.shape) if traced else x0)
-        self._set(_traced_guess=x0 if traced else None, _f=_static("f", f), _h=_static("h", h))
-        rates, outputs = self._result_shape("f"), self._result_shape("h")
-        if len(rates) > 1 or np.prod(rates) != x0.size:
+        guess = checks.numbers("x0", x0)
+        if guess.ndim > 1 or not guess.size:
             raise ValueError(
-                f"f must return a value for each of the {x0.size} states of x0, "
+                f"x0 must be a row with a guess for each state, got shape {guess.shape}"
+            )
+        # A guess is no parameter, so it is a leaf only when it has to be.
+        traced = is_traced(guess)
+        self._set(_fixed_guess=np.zeros(guess.shape) if traced else guess)
+        self._set(_traced_guess=guess if traced else None)
+        self._set(
+            _f=functions.static("f(x, u, params)", f), _h=functions.static("h(x, u, params)", h)
+        )
+        rates, outputs = self._result_shape("f"), self._result_shape("h")
+        if len(rates) > 1 or np.prod(rates) != guess.size:
+            raise ValueError(
+                f"f must return a value for each of the {guess.size} states of x0, "
                 f"but returns shape {rates}"
             )
         if len(outputs) > 1 or outputs == (0,):
@@ -87,9 +102,9 @@ class StateSpace(System):
         before: Any = None,
         static: Callable[..., Any] | None = None,
         after: Any = None,
-        params: Mapping[str, Any] | None = None,
+        params: Params | None = None,
         *,
-        u0: Any = 0.0,
+        u0: Scalar = 0.0,
         dt: float | None = None,
     ) -> Self:
         """A Wiener, Hammerstein or Wiener-Hammerstein system: u -> before -> static -> after -> y.
@@ -106,6 +121,16 @@ class StateSpace(System):
             The input's bias.
         dt : float, optional
             The sample time in seconds, for discrete blocks that do not state theirs.
+
+        Returns
+        -------
+        StateSpace
+
+        Examples
+        --------
+        >>> from scipy import signal
+        >>> qj.StateSpace.from_blocks(signal.lti([9], [1, 0.6, 9]), jnp.tanh)
+        StateSpace(states=2)
         """
         if not callable(static) or hasattr(static, "dt"):
             raise ValueError(
@@ -125,41 +150,28 @@ class StateSpace(System):
         params = {key: jnp.asarray(value) for key, value in self._params.items()}
         u = u + params.pop(BIAS) if BIAS in params else u
         function = self._f if name == "f" else self._h
-        return _as_array(function(x.reshape(self._fixed_guess.shape), u, params))
+        return functions.as_array(function(x.reshape(self._fixed_guess.shape), u, params))
 
     def _result_shape(self, name: str) -> tuple[int, ...]:
         """Try f or h once, and put what goes wrong in the user's terms."""
-        x = jax.ShapeDtypeStruct((self._fixed_guess.size,), float)
+        names = [key for key in self._params if key != BIAS]
 
-        def shape(*inputs: int) -> tuple[int, ...]:
-            u = jax.ShapeDtypeStruct(inputs, float)
-            return jax.eval_shape(partial(self._call, name), x, u).shape
+        def shape(u: tuple[int, ...]) -> tuple[int, ...]:
+            call = partial(self._call, name)
+            return functions.result_shape(name, names, call, x=self._fixed_guess.shape, u=u)
 
         try:
-            return shape(*self._bias_shape)
-        except jax.errors.TracerBoolConversionError as error:
+            return shape(self._bias_shape)
+        except ValueError as error:
+            for count in () if self._bias_shape else range(1, 9):
+                with suppress(ValueError):
+                    shape((count,))
+                    break
+            else:
+                raise
             raise ValueError(
-                f"{name} branches in Python (if, while, and, or, max, min) on the state, the input "
-                "or a parameter, which JAX cannot follow: use jnp.where, jnp.maximum or jnp.minimum"
-            ) from error
-        except _NOT_JAX as error:
-            raise ValueError(
-                f"{name} needs a plain number where JAX has a traced value: write it with "
-                "jax.numpy in place of numpy, math or float(), and keep sizes and indices out of "
-                "params"
-            ) from error
-        except KeyError as error:
-            names = ", ".join(key for key in self._params if key != BIAS) or "none"
-            raise ValueError(f"{name} asks for {error}, but the parameters are: {names}") from error
-        except (TypeError, IndexError, ValueError) as error:
-            if not self._bias_shape and any(_succeeds(shape, count) for count in range(1, 9)):
-                raise ValueError(
-                    f"{name} treats u as a vector, but u is one number, as u0 is. For several "
-                    "inputs, give a bias for each: u0=[0.0, 0.0]"
-                ) from error
-            raise ValueError(
-                f"{name}(x, u, params) fails for x of shape {self._fixed_guess.shape}, as x0 has, "
-                f"and u of shape {self._bias_shape}, as u0 has: {error}"
+                f"{name} treats u as a vector, but u is one number, as u0 is. For several inputs, "
+                "give a bias for each: u0=[0.0, 0.0]"
             ) from error
 
     def _rates(self, x: Array, u: Array) -> Array:
@@ -280,38 +292,6 @@ def _per_product(system: StateSpace) -> Array:
     return jnp.zeros(count_products(system._of_vector, variables))
 
 
-def _static(name: str, function: Any) -> Function:
-    """`function` in a form that can key the cache of compiled code."""
-    if not callable(function):
-        raise ValueError(f"{name} must be a function {name}(x, u, params), got {function!r}")
-    return function if _succeeds(hash, function) else partial(function)
-
-
-def _succeeds(function: Callable[[Any], Any], argument: Any) -> bool:
-    try:
-        function(argument)
-    except (TypeError, IndexError, ValueError):
-        return False
-    return True
-
-
-def _as_array(result: Any) -> Array:
-    """What f or h returned. The items of a tuple or a list are joined into one row."""
-    if isinstance(result, tuple | list):
-        items = [jnp.atleast_1d(_as_array(item)) for item in result]
-        return jnp.concatenate(items) if items else jnp.zeros(0)
-    if not isinstance(result, Array | np.ndarray | np.number | float | int):
-        raise ValueError(f"it must return numbers, but returns {type(result).__name__}")
-    if jnp.iscomplexobj(result):
-        raise ValueError("it returns complex numbers; give their real and imaginary parts")
-    return jnp.asarray(result, float)
-
-
-_NOT_JAX = (
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.ConcretizationTypeError,
-)
 _NO_EQUILIBRIUM = (
     "no equilibrium was found: with the input at its bias, no constant state solves the model "
     "near the guess. Give a better guess as x0=, or check the constant terms"

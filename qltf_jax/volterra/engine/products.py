@@ -18,8 +18,6 @@ from qltf_jax.planning.plan import Indices
 from qltf_jax.planning.tiles import lines_per_tile
 from qltf_jax.volterra.engine.bilinear import pair_sum
 
-_WEIGHT = 1 / 8  # the power of a tile's energy that weights its worst relative error
-
 
 class Store(NamedTuple):
     """One row per tile."""
@@ -39,6 +37,10 @@ def empty_store(table: PairTable, products: int, batch: int, width: int) -> Stor
         *(jnp.zeros((rows, products, batch, width), complex) for rows in table.rows[1:]),
         *(jnp.zeros((rows, _moment_count(width), products, batch)) for rows in table.rows[1:]),
     )
+
+
+def _eighth_root(x: Array) -> Array:
+    return jnp.sqrt(jnp.sqrt(jnp.sqrt(x)))
 
 
 def _local_power(value: Array) -> Array:
@@ -62,7 +64,7 @@ def _moments(signal: Rounded, split: Array) -> tuple[Array, Array]:
         line = jnp.concatenate([line[:, : half + 1], line[:, -half:]], axis=1)
         relative = signal.variance / jnp.maximum(_local_power(signal.value), float_info().tiny)
         energy, noise = (take(x, line, 1).sum(2) for x in (power(signal.value), signal.variance))
-        weight = energy**_WEIGHT
+        weight = _eighth_root(energy)
         worst = weight * jnp.minimum(take(relative, line, 1).max(2), float_info().eps ** -2.5)
         left, right = (
             [noise, energy, energy, weight, worst, weight],
@@ -96,7 +98,7 @@ def remember(store: Store, rows: Store, index: Indices) -> Store:
 def rescaled(store: Store, gain: Array) -> Store:
     """The store of signals that are `gain` times as large, which has shape (rows, batch)."""
     gain, is_energy = gain[:, None, None], np.arange(store.left_error.shape[1])[:, None, None] < 3
-    root = jnp.where(is_energy, gain, gain**_WEIGHT)  # its square may overflow
+    root = gain if is_energy.all() else jnp.where(is_energy, gain, _eighth_root(gain))
     values = (scale(x, gain[: len(x), 0, ..., None]) for x in store[:2])
     return Store(*values, *(x * root[: len(x)] * root[: len(x)] for x in store[2:]))
 

@@ -5,6 +5,7 @@ stored is multiplied likewise, and the recursion goes on as if the input had bee
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -49,14 +50,15 @@ def keep_in_range(
     """The stores, rescaled if the `rows` of `order` have strayed, and the (batch,) exponent."""
     exponent = _correction(*energy_range(rows), order)
 
-    def always(stores: list[Store]) -> list[Store]:
-        gains = (two_to(jnp.asarray(x.orders, jnp.int32)[:, None] * exponent) for x in levels)
+    def rescale(zero: Array | int, stores: list[Store]) -> list[Store]:
+        change = exponent + zero  # so that XLA cannot lift the gains out of the loop below
+        gains = (two_to(jnp.asarray(x.orders, jnp.int32)[:, None] * change) for x in levels)
         return list(map(rescaled, stores, gains))
 
     def if_needed(stores: list[Store]) -> list[Store]:  # unlike a branch, a loop copies nothing
-        return lax.fori_loop(0, exponent.any().astype(int), lambda _, x: always(x), stores)
+        return lax.fori_loop(jnp.int32(0), exponent.any().astype(jnp.int32), rescale, stores)
 
-    return lax.platform_dependent(stores, cpu=if_needed, default=always), exponent
+    return lax.platform_dependent(stores, cpu=if_needed, default=partial(rescale, 0)), exponent
 
 
 def raised(u: Array, order: int) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ PUMPED = qj.Equation("x'' + (1 - u)*x + x^3 + 0.005x' = 0")
 def settled(rates, x0, start, span, points=400, method="DOP853"):
     """Times from `start` on, and the first state there."""
     t = start + span * np.arange(points) / points
-    return t, solve_ivp(rates, (0, t[-1]), x0, method, t, rtol=1e-10, atol=1e-12).y[0]
+    return t, solve_ivp(rates, (0, t[-1]), x0, method, t, rtol=1e-11, atol=1e-13).y[0]
 
 
 def distance(result, t, y):
@@ -89,12 +89,27 @@ def test_a_bilinear_spring_to_the_error_that_it_reports():
     t, y = settled(
         lambda t, x: [x[1], np.cos(0.8 * t) - 0.3 * x[1] - x[0] - 3 * max(x[0], 0)],
         [0, 0],
-        120.0,
+        250.0,
         2 * np.pi / 0.8,
     )
-    for tolerance in (1e-2, 1e-4):
+    for tolerance in (1e-2, 1e-5):
         s = qj.harmonic_balance(system, qj.Multitone(0.8, 1.0), tolerance=tolerance)
         assert s.stable and s.error / 10 < distance(s, t, y) < s.error < tolerance
+
+
+def test_a_jump_leaves_stability_and_derivatives_unknown_but_a_kink_does_not():
+    system = qj.Equation("y'' + 0.1y' + y + mu*sign(y') + k*sign(y)*y = u", {"mu": 0.1, "k": 0.0})
+
+    def solved(level, **params):
+        tone = qj.Multitone(1.2, level)
+        s = qj.harmonic_balance(system.with_params(**params), tone, harmonics=16)
+        return abs(s.at(1.2)), s.stable
+
+    size, slope, stable = jax.jvp(solved, (1.0,), (1.0,), has_aux=True)
+    assert np.isnan(slope) and stable is None
+    assert abs(0.44 * size + 1j * (0.12 * size + 0.4 / np.pi)) == pytest.approx(1, rel=0.01)
+    size, slope, stable = jax.jvp(lambda x: solved(x, mu=0.0, k=0.2), (1.0,), (1.0,), has_aux=True)
+    assert stable and slope == pytest.approx(size)  # the spring is homogeneous
 
 
 def test_a_pumped_oscillator_leaves_zero_for_a_subharmonic():

@@ -16,12 +16,13 @@ from jaxtyping import Float
 
 from qltf_jax.balance.jacobian import Bordered, Jacobian, Vector
 from qltf_jax.core.tree import namespace
-from qltf_jax.core.types import Scalar
+from qltf_jax.core.types import AnyArray, Scalar
 from qltf_jax.simulation.orbit.basis import Basis
 
 _ITERATIONS, _FREE_ITERATIONS = 10, 60
 _LARGEST_CORRECTION = 0.25
 _ROUGH = 1e-3  # the last correction of a point that is only on the way
+_CORNER = 1e-4  # a step this short that fails has met a corner
 _MEMORY = 30  # an unknown is measured by no less than the largest size that it had, over this
 
 Sizes = Float[Array, " unknowns+1"]
@@ -38,6 +39,8 @@ class Path(NamedTuple):
     linearised: Callable[[Array, Array], tuple[Array, Jacobian]]
     basis: Basis
     dense: bool
+    # At a jump, one sample may change sides for ever. Then the corrections cannot get any smaller.
+    jumps: Array | bool = False
 
 
 def _sizes(basis: Basis, vector: Vector) -> Sizes:
@@ -71,15 +74,15 @@ class Walk(NamedTuple):
     moved: Array  # the length of the last step; 0 if it was refused
 
     @classmethod
-    def start(cls, basis: Basis, point: Vector, step: Scalar, span: float = 0.0) -> "Walk":
+    def start(cls, basis: Basis, point: AnyArray, step: Scalar, span: float = 0.0) -> "Walk":
         """`span` is the least scale of the position."""
         xp = namespace(point, step)
         zero, ahead = (
             xp.zeros((), point.dtype),
             xp.eye(1, len(point), len(point) - 1, point.dtype)[0],
         )
-        sizes = _sizes(basis, point + ahead * (span - point[-1]))
-        return cls(point, ahead, sizes, sizes, zero + step, zero, xp.array(True), zero)
+        sizes = _sizes(basis, xp.append(point[:-1], zero + span))
+        return cls(xp.asarray(point), ahead, sizes, sizes, zero + step, zero, xp.array(True), zero)
 
 
 class _Newton(NamedTuple):
@@ -88,9 +91,10 @@ class _Newton(NamedTuple):
     scale: Sizes
     felt: Array  # which unknowns are more than round-off
     orientation: Array
+    opening: tuple[Vector, Array]  # the tangent and the orientation at the start
     first: Array  # the size of the first correction
     last: Array
-    count: Array
+    done: Array  # iterations
     solved: Array
     failed: Array
 
@@ -103,6 +107,7 @@ def _correct(
     Only a `final` point is solved to the last digits.
     """
     eps = jnp.finfo(start.dtype).eps
+    floor = jnp.where(path.jumps, min(4 / path.basis.samples, 0.01), eps**0.4)
     goal = jnp.where(final, eps ** (2 / 3), _ROUGH)
 
     def iterate(state: _Newton) -> _Newton:
@@ -124,20 +129,20 @@ def _correct(
             _sizes(path.basis, reach).at[-1].set(0),
         )
         # A fresh walk has no predictor: its first iteration is one, and sets the scale.
-        predicts = walk.fresh & (state.count == 0)
+        predicts = walk.fresh & (state.done == 0)
         scale = jnp.where(predicts | free, jnp.maximum(walk.scale, sizes), state.scale)
         counts = scale > eps**0.7 * reach
         change = jnp.where(counts, moves / jnp.where(counts, scale, 1), 0).max()
-        opening = state.count == walk.fresh
+        opening = state.done == walk.fresh
         contracts = predicts | (change <= jnp.where(opening, limit, 0.7 * state.last))
 
         unit = jnp.maximum(sizes, scale)
         balanced = (
-            _sizes(path.basis, residual)[:-1] <= jnp.maximum(10 * goal, eps**0.4) * jacobian.size
+            _sizes(path.basis, residual)[:-1] <= jnp.maximum(10 * goal, floor) * jacobian.size
         )
-        stalled = (change <= eps**0.4) & (change >= state.last / 2)
+        stalled = (change <= floor) & (change >= state.last / 2)
         solved = balanced.all() & ((moves <= goal * unit + 16 * eps * reach).all() | stalled)
-        spent = state.count >= jnp.where(free, _FREE_ITERATIONS, _ITERATIONS + 5 * final)
+        spent = state.done >= jnp.where(free, _FREE_ITERATIONS, _ITERATIONS + 5 * final)
         lost = ~(contracts | free | (change <= goal)) | spent
         finite = jnp.isfinite(sizes).all() & jnp.isfinite(tangent).all()
         # Relative to itself, an unknown on its way to zero would never converge.
@@ -148,17 +153,17 @@ def _correct(
             scale,
             sizes > eps**0.7 * reach,
             solver.orientation(),
+            select(state.done == 0, (tangent, solver.orientation()), state.opening),
             jnp.where(opening, change, state.first),
             change,
-            state.count + 1,
+            state.done + 1,
             solved & finite,
             lost | ~finite,
         )
 
     zero, no = jnp.zeros(()), jnp.array(False)
-    first = _Newton(
-        start, start, walk.scale, walk.scale > 0, zero, zero, zero + jnp.inf, jnp.array(0), no, no
-    )
+    unknown = start, walk.scale, walk.scale > 0, zero, (start, zero), zero, zero + jnp.inf
+    first = _Newton(start, *unknown, jnp.array(0), no, no)
     return lax.while_loop(lambda state: ~(state.solved | state.failed), iterate, first)
 
 
@@ -215,6 +220,13 @@ def advance(
     jumps = oriented & (found.orientation * walk.orientation < 0)
     shorter = length * jnp.where(walk.fresh, jnp.where(length > 0.05, 0.35, 0.05), 0.5)
     refused = walk._replace(step=shorter, moved=jnp.zeros(()))
+    # A kink can turn the path by more than a right angle. Then step just past the corner, and go on
+    # in the direction that keeps the orientation.
+    turned, orientation = found.opening
+    turned /= jnp.linalg.norm(turned * weights(path.basis, walk.scale))
+    turned *= jnp.where(orientation * walk.orientation < 0, -1, 1)
+    at_corner = ~pinned & ~found.solved & (length < _CORNER) & jnp.isfinite(turned).all()
+    refused = select(at_corner, refused._replace(point=start, tangent=turned), refused)
     return select(found.solved & ~overshoots & ~jumps, onward, refused)
 
 

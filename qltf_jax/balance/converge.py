@@ -29,7 +29,11 @@ _find = Compiled(find, static_argnums=(3, 4))
 
 def effort(unknowns: int, plan: Plan) -> Effort:
     """Optimising takes seconds, and saves a small problem only milliseconds."""
-    return "quick" if unknowns * plan.basis.size <= _LARGEST_QUICK else "full"
+    return (
+        "quick"
+        if unknowns * max(plan.basis.size, plan.basis.samples // 16) <= _LARGEST_QUICK
+        else "full"
+    )
 
 
 def pose(system: System, plan: Plan, tones: AnyArray) -> Problem:
@@ -46,7 +50,7 @@ class Solver:
     stability: bool = True
     largest_dense: int = LARGEST_DENSE
 
-    def solve(self, plan: Plan, guess: np.ndarray | None, strategy: Strategy) -> Solution:
+    def solve(self, plan: Plan, guess: AnyArray | None, strategy: Strategy) -> Solution:
         """Where GMRES fails, it factorises from then on, as far as that is affordable."""
         problem = pose(self.system, plan, self.tones)
         count = shapes(problem.system)[0]
@@ -75,7 +79,7 @@ class Solver:
         self, plan: Plan, found: Solution, tolerance: float, wants_stable: bool
     ) -> tuple[Plan, Solution]:
         """Add harmonics until the error meets the tolerance, or stops falling."""
-        while (error := found.error.max()) > tolerance and (
+        while (error := float(found.error.max())) > tolerance and (
             finer := plan.refined(error, tolerance)
         ):
             picky = wants_stable and bool(found.stable or error > _SAME_SOLUTION)
@@ -97,7 +101,7 @@ class Solver:
         for size in _KICKS:
             for line in lines:
                 for phase in np.exp(2j * np.pi * np.arange(5) / 5):
-                    guess = found.z.copy()
+                    guess = np.array(found.z)
                     guess[:, line] += size * phase * shape
                     yield self.solve(plan, guess, NEAR_GUESS._replace(steps=8))
 
@@ -123,7 +127,7 @@ class Solver:
         return found
 
     def converge(
-        self, plan: Plan, guess: np.ndarray | None, tolerance: float | None
+        self, plan: Plan, guess: AnyArray | None, tolerance: float | None
     ) -> tuple[Plan, Solution]:
         """The solution on `plan`, or with a tolerance on the first plan that meets it."""
         strategy = Strategy() if guess is None else FROM_GUESS

@@ -1,6 +1,5 @@
 """What `response_curve` returns."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -15,11 +14,10 @@ from qltf_jax.balance.guess import linear_output
 from qltf_jax.balance.result import Balance
 from qltf_jax.balance.search import Attempt
 from qltf_jax.balance.solve import Solution
-from qltf_jax.balance.tracing import Piece
+from qltf_jax.balance.tracing import Kind, Piece
 from qltf_jax.core import checks
-from qltf_jax.core.errors import QLTFWarning, warn
+from qltf_jax.core.errors import warn
 from qltf_jax.core.promotion import standard_promotion
-from qltf_jax.inputs.multitone import Multitone
 from qltf_jax.simulation.orbit.floquet import grows
 from qltf_jax.spectra.figures import HarmonicDistortion
 
@@ -32,7 +30,7 @@ _SERIES_POINTS = 160
 class Event(NamedTuple):
     """A bifurcation: its kind, the value at which it lies, and its place among the points."""
 
-    kind: Literal["fold", "torus", "flip", "branch"]
+    kind: Kind
     value: float
     point: int
 
@@ -86,7 +84,7 @@ class ResponseCurve:
         self.stable: Bool[np.ndarray, " points"] | None = None
         if all(p.multipliers is not None and not np.isnan(p.multipliers).any() for p in points):
             self.multipliers = np.array([point.multipliers for point in points])
-            self.stable = ~np.asarray(grows(self.multipliers)).any(1)
+            self.stable = np.asarray(~grows(self.multipliers).any(1))
         self.events: tuple[Event, ...] = tuple(
             Event(kind, float(self.values[start + i]), start + i)
             for start, piece in zip(starts, pieces, strict=False)
@@ -228,7 +226,7 @@ class ResponseCurve:
         gain = 2 * abs(linear[(*row, line)]) * 10 ** (-checks.positive("db", db) / 20)
         if not 0 < gain < np.inf:
             raise ValueError("the system has no linear gain at this tone, so it cannot compress")
-        spare = np.abs(self.harmonic(k)[(slice(None), *row)]) - gain * np.abs(self.values)
+        spare = np.abs(self.harmonic(k).T[row]) - gain * np.abs(self.values)
         for i, a, b in self._segments():
             if spare[i] > 0 >= spare[i + 1]:
 
@@ -250,22 +248,11 @@ class ResponseCurve:
 
     def _series(self, k: float | Sequence[float], order: int) -> tuple[np.ndarray, np.ndarray]:
         """Values across the span, and harmonic k of the orders up to `order` summed."""
-        from qltf_jax.volterra.totals.spectrum import output_spectrum
-
-        values = np.asarray(self._span.value(np.linspace(0, 1, _SERIES_POINTS)))
-        sums = np.zeros((len(values), *self._y.shape[1:-1]))
-        for i, at in enumerate(map(self._varied.at, values)):
-            plan = at.plan
-            owners = (plan.input_of == n for n in range(plan.inputs))
-            inputs = [Multitone(plan.tones[own], at.tones[own]) for own in owners]
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", QLTFWarning)  # its failure is what the plot shows
-                spectrum = output_spectrum(
-                    at.system, inputs[0] if plan.inputs == 1 else inputs, order
-                )
-            omega = plan.omega[plan.reported(self._line(k)[0])]
-            sums[i] = np.abs(spectrum.amplitude @ np.isclose(spectrum.omega, omega, 1e-9, 0))
-        return values, sums
+        values, line = (
+            np.asarray(self._span.value(np.linspace(0, 1, _SERIES_POINTS))),
+            self._line(k)[0],
+        )
+        return values, np.abs([self._varied.at(x).summed(order, line) for x in values])
 
     @standard_promotion
     def plot(
@@ -307,10 +294,10 @@ class ResponseCurve:
                 f"line ({numbers})" if np.size(k) > 1 else f"harmonic {numbers}"
             )
             size, series = np.abs(self.harmonic(k)), {n: self._series(k, n) for n in wanted}
-        pick = (slice(None), *(() if output is None else self._output(output)))
-        series = {order: (values, sums[pick]) for order, (values, sums) in series.items()}
+        pick = () if output is None else self._output(output)
+        series = {order: (values, sums.T[pick].T) for order, (values, sums) in series.items()}
         marks = [(event.kind, event.point) for event in self.events]
-        drawing = Drawing(self.values, size[pick], self.stable, self.breaks, marks, series)
+        drawing = Drawing(self.values, size.T[pick].T, self.stable, self.breaks, marks, series)
         return plot_curve(drawing, self.over, label, hz, self._span.logarithmic)
 
     def __repr__(self) -> str:

@@ -1,5 +1,6 @@
 """The problems along a response curve, and compiled code that walks through their solutions."""
 
+import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,8 +15,10 @@ from qltf_jax.balance.converge import pose
 from qltf_jax.balance.jacobian import Jacobian
 from qltf_jax.balance.plan import Plan
 from qltf_jax.balance.solve import Problem, assess, is_dense
+from qltf_jax.core.errors import QLTFWarning
 from qltf_jax.core.tree import Node, namespace
 from qltf_jax.core.types import AnyArray, Scalar
+from qltf_jax.inputs.multitone import Multitone
 from qltf_jax.simulation.orbit import floquet
 from qltf_jax.systems.base import System
 from qltf_jax.systems.equations import Equations
@@ -73,6 +76,18 @@ class Varied(NamedTuple):
         if self.over == LEVEL:
             return self._replace(tones=self.tones * value)
         return self._replace(system=self.system.with_params(**{self.over: value}))
+
+    def summed(self, order: int, line: int) -> Complex[np.ndarray, " *outputs"]:
+        """The Volterra series up to `order` on one of the basis's lines, however wrong it is."""
+        from qltf_jax.volterra.totals.spectrum import output_spectrum
+
+        plan, owners = self.plan, self.plan.input_of == np.arange(self.plan.inputs)[:, None]
+        inputs = [Multitone(plan.tones[own], self.tones[own]) for own in owners]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", QLTFWarning)
+            total = output_spectrum(self.system, inputs[0] if plan.inputs == 1 else inputs, order)
+        there = np.isclose(total.omega, plan.omega[plan.reported(line)], 1e-9, 0)
+        return np.asarray(total.amplitude) @ there
 
 
 class Family(Node):
@@ -152,8 +167,12 @@ def walk_on(
 
     def describe(walk: Walk) -> Point:
         problem, equations, z = posed(to_unknowns(basis, walk.point), walk.point[-1])
-        y, error = assess(problem.residual(basis.finer(), equations), basis, dense, z)
-        return Point(walk, z, y, error, problem.multipliers(equations, z) if judged else None)
+        fine, multipliers = problem.residual(basis.finer(), equations), None
+        if judged:
+            multipliers = jnp.where(
+                fine.on(basis).jumps(z), jnp.nan, problem.multipliers(equations, z)
+            )
+        return Point(walk, z, *assess(fine, basis, dense, z), multipliers)
 
     def goes_on(state: tuple[Walk, Array, Point]) -> Array:
         walk, count, _ = state
@@ -163,7 +182,9 @@ def walk_on(
     def step(state: tuple[Walk, Array, Point]) -> tuple[Walk, Array, Point]:
         walk, count, points = state
         stop = jnp.where(walk.tangent[-1] > 0, between[1], between[0])
-        walk = advance(Path(linearised, basis, dense), walk, stop, longest, precise=True)
+        problem, equations, z = posed(to_unknowns(basis, walk.point), walk.point[-1])
+        path = Path(linearised, basis, dense, problem.residual(equations=equations).jumps(z))
+        walk = advance(path, walk, stop, longest, precise=True)
         points = jax.tree.map(
             lambda every, one: lax.dynamic_update_index_in_dim(every, one, count, 0),
             points,

@@ -6,6 +6,8 @@ Vectors are flat and real: each unknown's `Basis.to_real`, and then the border's
 """
 
 from collections.abc import Callable
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import jax
@@ -28,7 +30,7 @@ def contract(matrix: Array, vector: Array) -> Array:
     if len(vector) > 8:
         return (matrix * vector).sum(1)
     # XLA fuses a sum that is written out, and runs it several times faster.
-    return sum((matrix[:, i] * vector[i] for i in range(1, len(vector))), matrix[:, 0] * vector[0])
+    return reduce(add, (matrix[:, i] * vector[i] for i in range(len(vector))))
 
 
 class Jacobian(NamedTuple):
@@ -72,7 +74,9 @@ class Jacobian(NamedTuple):
             table = harmonics.at[..., offsets % basis.samples].get(mode="promise_in_bounds")
             if count > 2:
                 return jnp.einsum("itlk,tjl->ijlk", table, gains)
-            return sum(table[:, t, None] * gain[..., None] for t, gain in enumerate(gains))
+            return reduce(
+                add, (table[:, t, None] * gain[..., None] for t, gain in enumerate(gains))
+            )
 
         direct = coupling(keys - keys[:, None], gains)
         mirrored = coupling(keys + keys[:, None], gains.conj())

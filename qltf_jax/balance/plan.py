@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
+from qltf_jax.balance.solve import kinked_slopes
 from qltf_jax.core import checks
 from qltf_jax.core.errors import TooLarge
 from qltf_jax.core.tree import namespace
@@ -26,6 +27,7 @@ _FIRST_ORDER = {1: 16, 2: 8, 3: 5}
 _LADDER = (32, 128, 512, 8192)  # for a few tones; only kinks get beyond 512
 _LAST_ORDER = {1: 2**15, 2: 96, 3: 20}  # where the search for a tolerance ends
 _MOST_SAMPLES = 2**24
+_OVERSAMPLING, _AFFORDABLE_SLOPES = 16, 2**19
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,7 @@ class Plan:
     inputs: int
     dt: float | None
     period_samples: int | None  # of a discrete system, if a whole number of them is the period
+    most_samples: int = 0  # that are affordable, for a model with kinks
 
     @cached_property
     def basis(self) -> Basis:
@@ -47,6 +50,9 @@ class Plan:
         if count is not None and count <= 2 * order + 1:
             return Basis(count // 2, 1, count, exact=True)
         basis = Basis.up_to(order, len(self.base))
+        if basis.bases == 1:  # a kink's aliasing outweighs the harmonics that it leaves out
+            factor = min(_OVERSAMPLING, max(self.most_samples // basis.side, 1))
+            basis = replace(basis, side=basis.side << factor.bit_length() - 1)
         if (samples := basis.finer().samples) > _MOST_SAMPLES:
             raise TooLarge("samples of one period", samples, _MOST_SAMPLES, "Use fewer harmonics.")
         return basis
@@ -235,6 +241,8 @@ def make_plan(
     plan = Plan(
         1, periods, base / periods, multiples * periods, input_of, len(inputs), system.dt, count
     )
+    if slopes := kinked_slopes(system):
+        plan = replace(plan, most_samples=_AFFORDABLE_SLOPES // slopes)
     if harmonics is None:
         first = 1 << (4 * plan.top - 1).bit_length() if len(base) == 1 else 2 * plan.top
         return plan.with_harmonics(max(first, _FIRST_ORDER[len(base)]))

@@ -1,5 +1,6 @@
 """The textbook picture of a response curve."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -21,7 +22,7 @@ class Drawing(NamedTuple):
     size: np.ndarray  # (points,) or (points, outputs)
     stable: np.ndarray | None
     breaks: tuple[int, ...]
-    events: list[tuple[str, int]]
+    events: Sequence[tuple[str, int]]
     series: dict[int, tuple[np.ndarray, np.ndarray]]  # by order, its own values and sizes
 
 

@@ -1,5 +1,6 @@
 """A system's equations on a basis: filters act on the lines, and the nonlinearity on samples."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array
 from jaxtyping import Bool, Complex, Float
 
 from qltf_jax.balance.jacobian import Jacobian, contract
+from qltf_jax.balance.kinks import jumps
 from qltf_jax.core.types import Scalar
 from qltf_jax.simulation.orbit.basis import Basis
 from qltf_jax.systems.equations import Equations
@@ -78,6 +80,12 @@ class Residual(NamedTuple):
         samples, slopes = jax.vmap(self.equations.residual, 1, 1)(terms), self.slopes(terms)
         size = (jnp.abs(slopes * terms).sum(1) + jnp.abs(samples)).max(1)
         return self.basis.from_samples(samples), Jacobian(self.basis, self.gains, slopes, size)
+
+    def jumps(self, z: Unknowns, function: Callable[[Array], Array] | None = None) -> Array:
+        """Whether the equations, or another function of the terms, jump between samples."""
+        if self.basis.exact:
+            return jnp.array(False)
+        return jumps(function or self.equations.residual, self.terms(z))
 
     def at_rest(self) -> tuple[Unknowns, Jacobian]:
         """The linear part's forcing, and its Jacobian."""

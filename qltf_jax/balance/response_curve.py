@@ -17,7 +17,7 @@ from qltf_jax.core import checks
 from qltf_jax.core.errors import warn
 from qltf_jax.core.promotion import standard_promotion
 from qltf_jax.core.tree import is_traced
-from qltf_jax.core.types import Numbers
+from qltf_jax.core.types import AnyArray, Numbers
 from qltf_jax.inputs.base import Periodic
 from qltf_jax.spectra.spectrum import TRUSTED, Spectrum
 from qltf_jax.systems.base import System
@@ -55,7 +55,7 @@ def _limits(span: Span) -> tuple[float, float]:
 
 
 def _trace(
-    varied: Varied, span: Span, value: float, z: np.ndarray, step: float, solver: Solver
+    varied: Varied, span: Span, value: float, z: AnyArray, step: float, solver: Solver
 ) -> tuple[list[Piece], float | None]:
     """The branch through the solution z at `value`, and any position at which it was lost."""
     plan, family = varied.plan, Family.of(varied, span, span.position(value))

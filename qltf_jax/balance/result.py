@@ -8,12 +8,16 @@ from jaxtyping import Bool, Complex
 from qltf_jax.balance.plan import Plan
 from qltf_jax.balance.solve import Solution
 from qltf_jax.core.plotting import on_host
-from qltf_jax.core.tree import concrete
+from qltf_jax.core.tree import concrete, is_traced
 from qltf_jax.core.types import AnyArray
 from qltf_jax.spectra.spectrum import Spectrum
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+def _flag(flag: AnyArray) -> bool | AnyArray:
+    return flag if is_traced(flag) or flag.ndim else bool(flag)
 
 
 class Balance(Spectrum):
@@ -56,16 +60,12 @@ class Balance(Spectrum):
     @classmethod
     def _of(cls, plan: Plan, tones: AnyArray, solution: Solution) -> Self:
         """From a solution on the plan's basis, and the amplitudes of the plan's tones."""
-        converged, stable = (
-            bool(flag) if isinstance(flag, np.ndarray | np.bool_) and not flag.ndim else flag
-            for flag in (solution.converged, solution.stable)
-        )
         result = cls(
-            plan.omega,
-            plan.merged(solution.y),
+            omega=plan.omega,
+            amplitude=plan.merged(solution.y),
             error=solution.error[()],
-            converged=converged,
-            stable=stable,
+            converged=_flag(solution.converged),
+            stable=None if solution.stable is None else _flag(solution.stable),
             multipliers=solution.multipliers,
             harmonics=plan.harmonics,
             _unknowns=solution.z,

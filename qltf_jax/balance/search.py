@@ -70,7 +70,7 @@ def _follow(path: Path, walk: Walk, attempt: Array, steps: int) -> tuple[Walk, A
     free = (attempt == Attempt.GUESS_UNDAMPED.value) | (attempt == Attempt.LINEAR_UNDAMPED.value)
     imperfect = attempt >= Attempt.IMPERFECT.value
     from_guess = ~imperfect & (attempt != Attempt.LEVEL.value)
-    steps = jnp.where(free, 1, jnp.where(from_guess, jnp.minimum(steps, 60), steps))
+    most = jnp.where(free, 1, jnp.where(from_guess, jnp.minimum(steps, 60), steps))
 
     def arrived(walk: Walk) -> Array:
         return (walk.point[-1] == 1) & (walk.moved > 0)
@@ -78,7 +78,7 @@ def _follow(path: Path, walk: Walk, attempt: Array, steps: int) -> tuple[Walk, A
     def goes_on(state: tuple[Walk, Array]) -> Array:
         walk, count = state
         inside = (walk.point[-1] > _POSITIONS[0]) & (walk.point[-1] < _POSITIONS[1])
-        return ~arrived(walk) & ~stuck(walk) & inside & (count < steps)
+        return ~arrived(walk) & ~stuck(walk) & inside & (count < most)
 
     def step(state: tuple[Walk, Array]) -> tuple[Walk, Array]:
         walk, count = state
@@ -103,6 +103,8 @@ def search(
     pattern = basis.to_lines(jnp.asarray(generic(len(guess) * basis.size)).reshape(len(guess), -1))
     pattern *= jnp.sqrt(len(guess) * basis.size) / (1 + abs(basis.multiples).sum(1)) ** 2
 
+    jumps = residual.jumps(jnp.where(guess.any(), guess, linear))
+
     def attempt(state: _State) -> _State:
         number, best = state.attempt, state.best
         imperfect, goes_on = number >= Attempt.IMPERFECT.value, number > Attempt.IMPERFECT.value
@@ -118,7 +120,7 @@ def search(
             lines, jacobian = residual.linearised(z, jnp.where(raises, position, 1))
             return lines + (1 - position) * (position * imperfection - offset), jacobian
 
-        path = Path(linearised, basis, dense)
+        path = Path(linearised, basis, dense, jumps)
         walk = Walk.start(basis, to_point(basis, origin, 0.0), jnp.where(imperfect, 1e-3, 1.0))
         walk, solved = _follow(path, select(goes_on, state.walk, walk), number, strategy.steps)
 

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Complex, Float
 
 from qltf_jax.balance.continuation import to_point, to_unknowns
 from qltf_jax.balance.jacobian import LARGEST_DENSE, Bordered, Jacobian
+from qltf_jax.balance.kinks import may_have_kinks
 from qltf_jax.balance.residual import Residual, Unknowns
 from qltf_jax.balance.search import Strategy, search
 from qltf_jax.core.errors import TooLarge
@@ -51,23 +52,33 @@ class Problem(NamedTuple):
 class Solution(NamedTuple):
     """Where `converged` is false, the numbers are NaN. Lines are Fourier coefficients."""
 
-    z: Unknowns
-    y: Complex[Array, "*outputs lines"]
-    error: Float[Array, " *outputs"]
-    converged: Bool[Array, ""]  # on this basis, whatever `error` is
-    stable: Bool[Array, ""] | None  # None for a system without multipliers, false if they are NaN
-    multipliers: Complex[Array, " states"] | None
+    z: Complex[AnyArray, "unknowns lines"]
+    y: Complex[AnyArray, "*outputs lines"]
+    error: Float[AnyArray, " *outputs"]
+    converged: Bool[AnyArray, ""]  # on this basis, whatever `error` is
+    stable: (
+        Bool[AnyArray, ""] | None
+    )  # None for a system without multipliers, false if they are NaN
+    multipliers: Complex[AnyArray, " states"] | None
 
 
 @jax.jit
-def _examples(system: System) -> tuple[Array, Array]:
+def _examples(system: System) -> tuple[Array, Array, Array]:
+    """Only the shapes are used. Through `jit`, a model is traced for them only once."""
     equations = system._equations()
-    return jnp.zeros(equations.unknowns), equations.output(equations.rest)
+    count, rest = equations.unknowns, equations.rest
+    kinked = any(may_have_kinks(f, rest) for f in (equations.residual, equations.output))
+    return jnp.zeros(count), equations.output(rest), jnp.zeros((kinked * count, len(rest)))
+
+
+def kinked_slopes(system: System) -> int:
+    """How many slopes the equations have at one instant; 0 if they are smooth."""
+    return _examples.eval_shape(system._with_bias())[2].size
 
 
 def shapes(system: System) -> tuple[int, tuple[int, ...]]:
-    """How many unknowns the system has, and its output's shape. It is traced only once for this."""
-    unknowns, output = _examples.eval_shape(system._with_bias())
+    """How many unknowns the system has, and its output's shape."""
+    unknowns, output, _ = _examples.eval_shape(system._with_bias())
     return unknowns.size, output.shape
 
 
@@ -111,7 +122,7 @@ def assess(fine: Residual, basis: Basis, dense: bool, z: Unknowns) -> tuple[Arra
 
 def find(
     problem: Problem,
-    guess: Unknowns | None = None,
+    guess: AnyArray | None = None,
     strategy: Strategy = Strategy(),  # noqa: B008
     stability: bool = True,
     largest_dense: int = LARGEST_DENSE,
@@ -123,13 +134,13 @@ def find(
     dense = is_dense(equations.unknowns, basis, largest_dense)
     count = floquet.count_multipliers(problem.system, equations, basis) if stability else None
     judged = count is not None
-    guess = jnp.zeros((equations.unknowns, 1), complex) if guess is None else guess
+    start = jnp.zeros((equations.unknowns, 1), complex) if guess is None else jnp.asarray(guess)
     z, solved, multipliers = search(
         fine.on(basis),
         dense,
         partial(problem.multipliers, equations) if judged else lambda _: jnp.zeros(0, complex),
         count or 0,
-        basis.padded(guess),
+        basis.padded(start),
         strategy,
     )
     y, error = assess(fine, basis, dense, z)
@@ -137,6 +148,7 @@ def find(
     z, y, error = (jnp.where(solved, x, jnp.nan) for x in (z, y, error))
     if not judged:
         return Solution(z, y, error, solved, None, None)
+    multipliers = jnp.where(fine.on(basis).jumps(z), jnp.nan, multipliers)
     stable = solved & ~(floquet.grows(multipliers) | jnp.isnan(multipliers)).any()
     return Solution(z, y, error, solved, stable, multipliers)
 
@@ -183,21 +195,24 @@ def _output_jvp(largest_dense: int, primals: tuple, tangents: tuple) -> tuple[Ar
         return residual.output(residual.terms(_root(largest_dense, problem, z)))
 
     change = jax.jvp(output, (problem,), tangents[:1])[1]
-    return _output(largest_dense, *primals), change
+    residual = lax.stop_gradient(problem).residual()
+    jumps = residual.jumps(z) | residual.jumps(z, residual.equations.output)
+    return _output(largest_dense, *primals), change * jnp.where(jumps, jnp.nan, 1)
 
 
 def differentiable(
     problem: Problem, solution: Solution, largest_dense: int = LARGEST_DENSE
 ) -> Solution:
     """The solution, with an output that has derivatives in everything that `problem` holds."""
-    return solution._replace(y=_output(largest_dense, problem, solution.z, solution.y))
+    z, y = jnp.asarray(solution.z), jnp.asarray(solution.y)
+    return solution._replace(y=_output(largest_dense, problem, z, y))
 
 
 def solve(
     problem: Problem,
-    guess: Unknowns | None = None,
+    guess: AnyArray | None = None,
     strategy: Strategy = Strategy(),  # noqa: B008
     stability: bool = True,
 ) -> Solution:
-    """`find`, with derivatives. Those of a solution that did not converge are NaN."""
+    """`find`, with derivatives. They are NaN if it did not converge, or if the model jumps."""
     return differentiable(problem, find(problem, guess, strategy, stability))

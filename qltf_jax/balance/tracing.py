@@ -3,20 +3,23 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
 
 from qltf_jax.balance.continuation import Walk, stuck, weights
 from qltf_jax.balance.family import BLOCK, Family, Point, walk_on
-from qltf_jax.core.compiling import Compiled
+from qltf_jax.core.compiling import Compiled, Effort
+from qltf_jax.core.types import AnyArray, Scalar
 from qltf_jax.simulation.orbit.floquet import grows, margin
 
 _MOST_POINTS, _MOST_OUTSIDE = 20_000, 256
 _STEP_OUTSIDE = 0.25
 _HAIR = 1e-14  # a first step that only finds the tangent
 _HALVINGS, _SECANTS = 24, 8
+
+Kind = Literal["fold", "torus", "flip", "branch"]
 
 _walk_on = Compiled(walk_on, static_argnums=(5, 6))
 
@@ -25,13 +28,19 @@ class Piece(NamedTuple):
     """A stretch of the branch within the span, and the kind of event at some of its points."""
 
     points: list[Point]
-    events: dict[int, str]
+    events: dict[int, Kind]
 
 
 def _rows(points: Point, count: int) -> list[Point]:
     walks = map(Walk._make, zip(*(x[:count] for x in points.walk), strict=True))
     others = ([None] * count if x is None else x[:count] for x in points[1:])
     return list(map(Point._make, zip(walks, *others, strict=True)))
+
+
+def _changed(walk: Walk, **fields: Scalar) -> Walk:
+    """With the dtypes that it has, so that nothing is compiled again."""
+    changed: dict[str, Any] = {k: np.asarray(x, getattr(walk, k).dtype) for k, x in fields.items()}
+    return walk._replace(**changed)
 
 
 def _reversed(point: Point) -> Point:
@@ -44,7 +53,8 @@ def _position(point: Point) -> float:
 
 
 def _growing(point: Point) -> np.ndarray:
-    return np.zeros(0) if point.multipliers is None else point.multipliers[grows(point.multipliers)]
+    multipliers = np.asarray([] if point.multipliers is None else point.multipliers)
+    return multipliers[grows(multipliers)]
 
 
 def _sharpened(point: Point) -> Point:
@@ -53,8 +63,12 @@ def _sharpened(point: Point) -> Point:
     return point._replace(multipliers=point.multipliers * (1 + margin(point.multipliers)))
 
 
+def _slope(point: Point) -> float:
+    return float(point.walk.tangent[-1])
+
+
 def _heading(point: Point) -> bool:
-    return bool(point.walk.tangent[-1] > 0)
+    return _slope(point) > 0
 
 
 def _orientation(point: Point) -> bool:
@@ -69,7 +83,7 @@ def _flipped(point: Point) -> bool:
 
 
 def _beating(point: Point) -> int:
-    return np.count_nonzero(_growing(point).imag)
+    return int(np.count_nonzero(_growing(point).imag))
 
 
 @dataclass
@@ -87,21 +101,21 @@ class Tracer:
     def _steps(
         self, walk: Walk, between: tuple[float, float], longest: float, most: int
     ) -> tuple[Walk, list[Point]]:
-        walk = walk._replace(step=np.asarray(min(walk.step, longest), walk.point.dtype))
-        effort = "serial" if len(walk.point) <= self.largest_dense else "full"
+        walk = _changed(walk, step=min(float(walk.step), longest))
+        effort: Effort = "serial" if len(walk.point) <= self.largest_dense else "full"
         settings = between, longest, most, self.stability, self.largest_dense
         walk, count, points = jax.device_get(_walk_on(effort, self.family, walk, *settings))
         return walk, _rows(points, int(count))
 
     def _step(self, walk: Walk, length: float) -> Point | None:
-        walk = walk._replace(step=length)
+        walk = _changed(walk, step=length)
         return next(iter(self._steps(walk, (-np.inf, np.inf), float(length), 1)[1]), None)
 
     def _follow(self, start: Point) -> tuple[list[list[Point]], bool]:
         """The stretches within the span, from `start` on, and whether they lead back to it."""
         marks = sorted({*self.limits, 0.0, _position(start), 1.0})
         # From a solution that is zero, the tangent gives no scale.
-        walk = start.walk._replace(step=self.longest, fresh=~start.walk.scale[:-1].any())
+        walk = _changed(start.walk, step=self.longest, fresh=~start.walk.scale[:-1].any())
         stretches, outside, total = [[start]], 0, 0
         while total < _MOST_POINTS and outside < _MOST_OUTSIDE:
             index = np.searchsorted(
@@ -137,14 +151,14 @@ class Tracer:
 
     def _fold(self, left: Point, right: Point, length: float) -> Point | None:
         """By the secant method on the position's slope; None where that is not smooth."""
-        last, now = (0.0, left.walk.tangent[-1]), (length, right.walk.tangent[-1])
+        last, now = (0.0, _slope(left)), (length, _slope(right))
         for _ in range(_SECANTS):
             step = now[0] - now[1] * (now[0] - last[0]) / (now[1] - last[1] or np.nan)
             if not 0 < step <= length or (point := self._step(left.walk, step)) is None:
                 return None
             if abs(step - now[0]) < 1e-7 * length:
                 return point
-            last, now = now, (step, point.walk.tangent[-1])
+            last, now = now, (step, _slope(point))
         return None
 
     def _locate(self, left: Point, right: Point, test: Callable[[Point], int]) -> Point:
@@ -162,8 +176,8 @@ class Tracer:
                 left = middle
         return left
 
-    def _events(self, left: Point, right: Point) -> list[tuple[str, Point]]:
-        tests: dict[str, Callable[[Point], int]] = {}
+    def _events(self, left: Point, right: Point) -> list[tuple[Kind, Point]]:
+        tests: dict[Kind, Callable[[Point], int]] = {}
         if _orientation(left) != _orientation(right):
             tests["branch"] = _orientation  # a branch that ends on another one turns there too
         elif _heading(left) != _heading(right):
@@ -189,7 +203,7 @@ class Tracer:
             piece.points.append(right)
         return piece
 
-    def trace(self, z: np.ndarray) -> list[Piece]:
+    def trace(self, z: AnyArray) -> list[Piece]:
         """The branch through the solution z at the family's anchor, heading for position 1."""
         basis, anchor = self.family.problem.basis, float(self.family.anchor)
         point = np.append(basis.to_real(z), anchor).astype(z.real.dtype)
@@ -197,7 +211,7 @@ class Tracer:
             self.lost = anchor
             return []
         start = start._replace(
-            walk=start.walk._replace(point=np.append(start.walk.point[:-1], point[-1]))
+            walk=_changed(start.walk, point=np.append(start.walk.point[:-1], point[-1]))
         )
         ahead, closed = self._follow(start)
         behind = [[start]] if closed else self._follow(_reversed(start))[0]

@@ -47,7 +47,7 @@ def run(args: Namespace) -> Report:
 
     line = line or curve._main_line()
     table = _columns(curve, line, {name: curve.values / unit})
-    events = [(event.kind, event.value / unit) for event in curve.events]
+    events = [(str(event.kind), event.value / unit) for event in curve.events]
     facts = {"over": name, "harmonics": curve.harmonics, "complete": curve.complete}
     facts["events"] = {"kind": [x[0] for x in events], "value": [x[1] for x in events]}
     if over == LEVEL:

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxtyping import Complex, Float, Int
 
 from qltf_jax.core.tree import namespace
+from qltf_jax.core.types import AnyArray
 
 
 @jax.tree_util.register_static
@@ -73,7 +74,7 @@ class Basis:
         """The lines' frequencies. With several bases some are negative."""
         return (self.multiples.astype(float) * base).sum(1)
 
-    def to_real(self, lines: Complex[Array, "*rows lines"]) -> Float[Array, "*rows size"]:
+    def to_real(self, lines: Complex[AnyArray, "*rows lines"]) -> Float[Array, "*rows size"]:
         imaginary = lines.imag[..., 1 : 1 + self.size - self.lines]
         return namespace(lines).concatenate([lines.real, imaginary], -1)
 
@@ -81,7 +82,7 @@ class Basis:
         imaginary = _pad(real[..., self.lines :], 1, 2 * self.lines - self.size - 1)
         return lax.complex(real[..., : self.lines], imaginary)
 
-    def padded(self, lines: Complex[Array, "*rows fewer"]) -> Complex[Array, "*rows lines"]:
+    def padded(self, lines: Complex[AnyArray, "*rows fewer"]) -> Complex[Array, "*rows lines"]:
         """The lines of a smaller basis, in this one."""
         return _pad(lines, 0, self.lines - lines.shape[-1])
 
@@ -99,7 +100,7 @@ class Basis:
         )
 
 
-def _pad(values: Array, before: int, after: int) -> Array:
+def _pad(values: AnyArray, before: int, after: int) -> Array:
     edges = [(0, 0, 0)] * (values.ndim - 1) + [(before, after, 0)]
     return lax.pad(values, np.zeros((), values.dtype), edges)
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex
 
+from qltf_jax.core.tree import namespace
 from qltf_jax.core.types import AnyArray
 from qltf_jax.linear.base import term_response
 from qltf_jax.simulation.orbit.basis import Basis
@@ -34,7 +35,7 @@ def margin(multipliers: Complex[AnyArray, "..."]) -> float:
 
 def grows(multipliers: Complex[AnyArray, "..."]) -> Bool[AnyArray, "..."]:
     """Which of them exceed 1 by more than their own error."""
-    return abs(multipliers) > 1 + margin(multipliers)
+    return namespace(multipliers).abs(multipliers) > 1 + margin(multipliers)
 
 
 def count_multipliers(system: System, equations: Equations, basis: Basis) -> int | None:
@@ -185,7 +186,7 @@ def multipliers(
         return (product(a) @ state[0], state[1] | jnp.isnan(a).any()), None
 
     blocks = min(-(-steps * size**2 // _BLOCK), steps)
-    index = np.arange(blocks * -(-steps // blocks)).reshape(blocks, -1)
+    index = jnp.arange(blocks * -(-steps // blocks)).reshape(blocks, -1)
     (monodromy, unknown), _ = lax.scan(multiply, (jnp.eye(size), jnp.array(False)), index)
     finite = jnp.isfinite(monodromy).all()
     values = jnp.linalg.eigvals(jnp.where(finite, monodromy, 0))

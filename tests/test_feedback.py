@@ -70,15 +70,18 @@ def test_a_measured_response_is_interpolated_and_its_range_is_kept():
 
 
 def test_an_integrator_that_the_loop_holds_has_its_limit_at_zero():
-    """y'' + 0.3 y' = u - w, with all of the spring in w."""
-    system = qj.Feedback(
-        transfer([1], [1, 0.3, 0]), lambda v, p: p["k"] * v + spring(v, p), {"k": 1}
-    )
-    w = np.array([0.7, 0.0, -0.7])
-    expected = duffing_gfrfs(1, 0.15, 0.5, 0.2)[1](0.7, w[::2])
-    np.testing.assert_allclose(qj.gfrf(system, 0.7, w[::2]), expected, rtol=1e-10)
-    with pytest.raises(ValueError, match="pole"):
-        qj.gfrf(system.with_params(k=0.0), 0.7, w[::2])
+    """v'' + 0.3 v' = u - w and y = gain v, with all of the spring in w."""
+
+    def linear(omega, p):
+        return jnp.array([[p["gain"]], [1]]) * lure(1 / (0.3j * omega - omega**2))
+
+    params, tone = {"k": 1, "gain": 3}, qj.Multitone([0.7], [1])
+    system = qj.Feedback(linear, lambda v, p: p["k"] * v + spring(v, p), params, stable=True)
+    r, slopes = analyse(system, tone, 2, wrt=("gain",))
+    expected = duffing_gfrfs(1, 0.15, 0.5, 0.2)[1](0.7, np.array([-0.7, 0.7]))
+    np.testing.assert_allclose([r[2].G / 3, slopes["gain"][2].G], [expected] * 2, rtol=1e-10)
+    with pytest.raises(ValueError, match="line at 0 rad/s of order 2 falls on a pole"):
+        analyse(system.with_params(k=0.0), tone, 2, wrt=("gain",))
 
 
 def test_a_discrete_state_space_with_a_bias_agrees_with_its_simulation():

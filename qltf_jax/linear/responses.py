@@ -70,9 +70,11 @@ class Block(Node):
         variance += 4 * jnp.nan_to_num(power(slope), posinf=0)
         value = jnp.where(omega < 0, value.conj(), value)
         limit = _at_zero(lax.stop_gradient(each(jnp.array([0, near_zero(), _STEP * near_zero()]))))
+        # The limit moves with the parameters as the response near zero does.
+        near = lax.stop_gradient(value)
+        turn = jnp.where(jnp.isinf(limit.variance), limit.value / near, 1)
         limit = limit._replace(
-            value=limit.value
-            + (value - lax.stop_gradient(value)).real * jnp.isfinite(limit.variance)
+            value=limit.value + ((value - near) * jnp.where(still, turn, 0)).real
         )
         return jax.tree.map(partial(jnp.where, still), limit, Rounded(value, variance))
 

@@ -88,13 +88,6 @@ def respond_to_several(
     lines.warn_if_lost(answer, parts.counts, tolerance, parts.degrees)
 
     response = ByParts(
-        _G=None,
-        _Y=None,
-        _U=None,
-        _valid=None,
-        _error=None,
-        _source=None,
-        _parts=(),
         _omega=layout.reported,
         _counts=layout.counts,
         _part_counts=parts.counts,

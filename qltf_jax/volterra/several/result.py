@@ -61,6 +61,11 @@ class ByParts(Response):
     _part_counts: tuple[int, ...]
     _part_lines: np.ndarray  # each one's place among the lines of the orders
 
+    def __init__(self, **fields: Any) -> None:
+        """Without the arrays, which `_with_parts` fills in."""
+        unused = dict.fromkeys(("_G", "_Y", "_U", "_valid", "_error", "_source", "_parts"))
+        super().__init__(**unused, **fields)
+
     def _with_parts(self, G: Any, Y: Any, U: Any, valid: Any, error: Any) -> Self:
         """The result with these arrays, and with the orders that they add up to."""
 

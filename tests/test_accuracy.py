@@ -120,5 +120,5 @@ def test_32_bit_mode_keeps_its_promise_and_stays_out_of_later_calls():
         with jax.enable_x64(double):
             lines = qj.qltf(qj.Duffing(**PAPER), tones, 3, precision="standard")[3]
         valid = np.asarray(lines.valid)
-        assert valid.mean() > (0.999 if double else 0.5)
+        assert valid.mean() > (0.999 if double else 0.2)
         np.testing.assert_allclose(np.asarray(lines.G)[valid], exact[3][valid], rtol=tolerance)

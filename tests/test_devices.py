@@ -14,6 +14,7 @@ from oracles import PAPER, duffing_exact
 
 import qltf_jax as qj
 from qltf_jax.sweeps import runner
+from qltf_jax.sweeps.program import Values
 from qltf_jax.volterra.engine import bilinear
 
 STUDY = """
@@ -121,7 +122,7 @@ def test_no_loop_on_an_accelerator_waits_for_the_host():
     def bounds(function, *arguments):
         """Whether each loop compares its counter with a constant."""
         conditions = re.findall(r"cond \{(.*?)\} do", for_cuda(function, *arguments), re.DOTALL)
-        return {"stablehlo.constant" in text for text in conditions}
+        return {bool(re.search(r"compare LT, %iterArg\w*, %c", text)) for text in conditions}
 
     assert bounds(lambda n: jax.lax.fori_loop(0, n, lambda i, x: x + i, 0), 3) == {False}
     assert bounds(jax.value_and_grad(loss), *PAPER.values()) == {True}
@@ -151,7 +152,7 @@ def test_the_sweep_kernels_lower_for_cuda(name, monkeypatch):
         pass
 
     def export(self, points):
-        leaves, tree = jax.tree.flatten((self.shared, {"params": {name: np.ones(self.size)}}))
+        leaves, tree = jax.tree.flatten((self.shared, Values({name: np.ones(self.size)})))
         chunk = self.function.__wrapped__  # without the CPU's compiler settings
         assert lowers_for_cuda(lambda *x: chunk(*tree.unflatten(x)), *leaves)
         raise Checked

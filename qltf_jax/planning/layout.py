@@ -17,9 +17,18 @@ from qltf_jax.planning.reach import reach
 
 @dataclass(frozen=True, eq=False)
 class LineSets:
-    """The keys >= 0 of orders 1, 2, ...; one object serves all tones with the same keys."""
+    """The keys >= 0 of orders 1, 2, ...; equal sets share their plans, and so their code."""
 
     keys: tuple[np.ndarray, ...]
+
+    def __hash__(self) -> int:
+        return hash(self.counts)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, LineSets) or self.counts != other.counts:
+            return False
+        mine, theirs = self.keys[0], other.keys[0]  # the higher orders follow from these
+        return mine is theirs or (mine.dtype == theirs.dtype and np.array_equal(mine, theirs))
 
     @cached_property
     def counts(self) -> tuple[int, ...]:

@@ -4,36 +4,36 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import accumulate, combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from qltf_jax.core.caches import bounded
-from qltf_jax.core.types import AnyArray
 from qltf_jax.planning.layout import LineSets
 from qltf_jax.planning.pairs import PairTable, Places
 from qltf_jax.planning.reach import signed
 from qltf_jax.planning.tiles import Tiling, lines_per_tile, locate, tile
 
 _ORDER_PLACE = 2**40  # sets the orders apart in `Places.left`
+Table: TypeAlias = Any  # integers: built with NumPy, and traced where they are used
 
 
 class Indices(NamedTuple):
     """Where one level's tiles and an order's lines lie in each other; axis 0 is the order."""
 
-    offset: AnyArray  # (orders,) the first row of the order's tiles in the store
-    split: AnyArray  # (orders, tiles, width) the code of the line at each place of each tile
-    own: AnyArray  # (orders, the level's lines) their place in the flattened products of tiles
-    spill: AnyArray | None  # the same for the part that spills over from the neighbouring tile
+    offset: Table  # (orders,) the first row of the order's tiles in the store
+    split: Table  # (orders, tiles, width) the code of the line at each place of each tile
+    own: Table  # (orders, the level's lines) their place in the flattened products of tiles
+    spill: Table  # the same for the part that spills over from the next tile, if any
     # (orders, lines) each line's place among the level's lines, or -1. None for the first
     # level, which computes all lines.
-    source: AnyArray | None
+    source: Table
 
 
 class StageIndices(NamedTuple):
     """The arrays of one stage."""
 
-    start: AnyArray  # (orders,) where each order starts among the lines of all orders
+    start: Table  # (orders,) where each order starts among the lines of all orders
     levels: tuple[Indices, ...]
 
 

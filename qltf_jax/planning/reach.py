@@ -67,7 +67,8 @@ def _add_reals(first: np.ndarray, signed_second: np.ndarray, slack: float) -> np
 def sumset(first: np.ndarray, second: np.ndarray, order: int) -> np.ndarray:
     """The keys >= 0 of all sums and differences of two sorted sets, which make up `order`."""
     if first.dtype.kind == "i":
-        reached = _add_integers(*(intervals.runs(signed(x)[0]) for x in (first, second)), order)
+        a, b = (intervals.runs(signed(x)[0]) for x in (first, second))
+        reached = _add_integers(a, b, order)
         return intervals.ranges(np.maximum(reached[:, 0], 0), reached[:, 1] + 1)[1]
     _refuse_above(_MOST_SUMS, 2 * len(first) * len(second), "sums of tones", order)
     return _add_reals(first, signed(second)[0], TOLERANCE * (first[-1] + second[-1]))

@@ -123,18 +123,18 @@ def gfrf(
     if not omegas:
         raise ValueError("gfrf needs at least one frequency: gfrf(system, w1, w2, ...)")
     ports = _ports(check_system(system), inputs, len(omegas))
-    omegas = tuple(checks.numbers(f"frequency {i}", w) for i, w in enumerate(omegas, 1))
+    axes = tuple(checks.numbers(f"frequency {i}", w) for i, w in enumerate(omegas, 1))
     try:
-        shape = np.broadcast_shapes(*(w.shape for w in omegas))
+        shape = np.broadcast_shapes(*(w.shape for w in axes))
     except ValueError:
-        shapes = ", ".join(str(w.shape) for w in omegas)
+        shapes = ", ".join(str(w.shape) for w in axes)
         raise ValueError(f"the frequencies' shapes do not broadcast: {shapes}") from None
     system, effort = system._with_bias(), costs.effort(math.prod(shape) * 3.0 ** len(omegas))
-    errors = math.prod(shape) <= _MOST_CHECKED and concrete((system, omegas)) is not None
-    value, variance, point, linear = _run(effort, system, omegas, (ports, errors))
+    errors = math.prod(shape) <= _MOST_CHECKED and concrete((system, axes)) is not None
+    value, variance, point, linear = _run(effort, system, axes, (ports, errors))
     if (faults := concrete(point.faults)) is not None:
         verdicts.raise_faults(faults)
-    if (seen := concrete((value, omegas))) is not None and not np.isfinite(seen[0].sum()):
+    if (seen := concrete((value, axes))) is not None and not np.isfinite(seen[0].sum()):
         place = tuple(np.argwhere(~np.isfinite(seen[0]))[0][: len(shape)])
         at = [float(np.broadcast_to(w, shape)[place]) for w in seen[1]]
         where = ", ".join(f"{w:.9g}" for w in at)

@@ -52,7 +52,7 @@ def _sum_pairs(a: Array, b: Array, first: Array, second: Array, ends: Array) -> 
         return _add_pairs(a, b, row(first, index), row(second, index), total)
 
     zero = jnp.zeros((first.shape[2], *a.shape[1:]), a.dtype)
-    return lax.fori_loop(*ends, step, zero)
+    return lax.fori_loop(ends[0], ends[1], step, zero)
 
 
 def _sum_blocks(a: Array, b: Array, first: Array, second: Array, ends: Array) -> Array:
@@ -79,7 +79,7 @@ def _sum_blocks(a: Array, b: Array, first: Array, second: Array, ends: Array) ->
         return lax.fori_loop(0, size // _UNROLLED, step, total)
 
     zero = jnp.zeros((a.size // len(a), size), a.real.dtype)
-    total = lax.fori_loop(*ends, block, [zero] * (1 + is_complex))
+    total = lax.fori_loop(ends[0], ends[1], block, [zero] * (1 + is_complex))
     return (lax.complex(*total) if is_complex else total[0]).T.reshape(size, *a.shape[1:])
 
 
@@ -117,10 +117,10 @@ def on_accelerator(a: Array, b: Array, position: Array, *, table: PairTable, par
     schedule = table.schedule(parts, length, costs.ACCELERATOR_OVERHEAD)
     (start, stop), (_, _, size) = np.moveaxis(schedule.bounds, -1, 0), schedule.first.shape
     groups = start.shape[1]
-    group = np.repeat(np.arange(start.size) % groups, (stop - start).ravel())
+    owner = np.repeat(np.arange(start.size) % groups, (stop - start).ravel())
     first, second, group = (
         jnp.asarray(np.concatenate([x, np.zeros((1, *x.shape[1:]), x.dtype)]))
-        for x in (schedule.first[: len(group)], schedule.second[: len(group)], group)
+        for x in (schedule.first[: len(owner)], schedule.second[: len(owner)], owner)
     )
     begin, end = (row(jnp.asarray(x), position) for x in (start[:, 0], stop[:, -1]))
 

@@ -83,7 +83,6 @@ class _Tiled:
             for store, level, index in zip(stores, self.stage.levels, self.indices, strict=True)
         )
         for part, index in zip(finer, self.indices[1:], strict=True):
-            assert index.source is not None
             chosen, source = (index.source >= 0)[:, None], jnp.maximum(index.source, 0)
             pairs = zip(part, lines, strict=True)
             lines = Rounded(*(jnp.where(chosen, take(new, source, 1), old) for new, old in pairs))
@@ -252,7 +251,7 @@ def recurse_in_range(
     """`recurse`, with each order scaled so that it neither overflows nor underflows."""
     run = _run(_Kind(plan, False, True), model, indices, omega, u)
     outputs, on_pole = _lines(run.last, len(omega))
-    orders = np.arange(1, len(plan.counts) + 1, dtype=np.int32)[:, None]
+    orders = jnp.arange(1, len(plan.counts) + 1, dtype=np.int32)[:, None]
     return Scaled(outputs, orders * jnp.concatenate(run.exponents)), on_pole
 
 

@@ -12,12 +12,15 @@ from pathlib import Path
 
 RESULTS = Path(__file__).parent / "results"
 WORKLOADS = {
-    "analysis": "nfold_sum recursion large incommensurate gradient start_up state_space gfrf_grid",
+    "analysis": """nfold_sum recursion plain_peer new_frequencies large incommensurate gradient
+        start_up state_space gfrf_grid""",
     "sums": "summed_spectrum second_run",
-    "sweeps": "polynomial_sweep linear_sweep frequency_sweep more_points",
+    "sweeps": """polynomial_sweep linear_sweep against_jitted_fft tone_map frequency_sweep
+        balance_sweep more_points""",
     "balance": "response_curve balanced_multisine balance_gradient",
     "structures": "structures",
     "measurements": "fit read",
+    "harmonics": "harmonics_sweep harmonics_tone",
     "scaling": "scaling",
 }
 MODULES = {name: module for module, names in WORKLOADS.items() for name in names.split()}

@@ -79,7 +79,9 @@ def _unpacked_size(path: Path) -> int:
 
 
 def _decoded(path: Path, names: list[str] | None = None) -> dict[str, Any]:
-    with warnings.catch_warnings():
+    # Importing mat-io sets this option of pandas, which must not outlast the call.
+    as_it_needs = optional("pandas", "files").option_context("future.infer_string", True)
+    with as_it_needs, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of display formats, time zones and the like
         load = optional("matio", "files").load_from_mat
         loaded = load(path, variable_names=names and [*names], add_table_attrs=True)

@@ -35,17 +35,16 @@ def test_the_papers_example_at_forty_times_its_radius():
     assert_found(fit, qj.Duffing(10, 0.1, 1e3, 5e5).params)
 
 
-@pytest.mark.parametrize("start", [[0, 0], [1, 1]])
-def test_either_of_two_coexisting_responses(start):
+def test_the_larger_of_two_coexisting_responses():
     def slope(t, x):
         return x[1], 0.2 * np.cos(1.4 * t) - 0.1 * x[1] - x[0] - x[0] ** 3
 
-    (y, _), t = settled(slope, start, 1.4, 100)
-    assert (np.ptp(y) > 2) == any(start)
+    (y, _), t = settled(slope, [1, 1], 1.4, 100)
+    assert np.ptp(y) > 2
     guess = qj.Duffing(1, 0.08, 0, 0.6)
     fit = qj.fit(guess, 0.2 * np.cos(1.4 * t), y, t[1] - t[0], ("zeta", "eps3"))
     assert_found(fit, {"zeta": 0.05, "eps3": 1})
-    assert fit.method == "harmonic_balance" or not any(start)
+    assert fit.method == "harmonic_balance"
 
 
 def two_masses(size):

@@ -152,7 +152,9 @@ def fit(
     elif y is None or dt is None:
         raise ValueError("give records as fit(system, u, y, dt), or QLTFs as fit(system, measured)")
     elif not periodic:
-        _refuse_options("with periodic=False, which simulates", order=order is not None, **steady)
+        _refuse_options(
+            "with periodic=False, which uses no series", order=order is not None, **steady
+        )
         system._dynamics()
         signals = check_signals(system, u, y, dt, False, None)
         used, target = "simulation", transient_target(system, signals, x0, skip, hold, solver)

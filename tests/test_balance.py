@@ -11,6 +11,7 @@ import qltf_jax as qj
 
 BENT = qj.Duffing(1.0, 0.025, 0.0, 0.1)
 PAPER = qj.Duffing(10, 0.1, 1e3, 5e5), qj.Multitone([2.5, 7.5], [0.25, 0.75])
+ROUGH = qj.Equation("y'' + c*y' + y + mu*sign(y') + k*abs(y) = u", {"c": 0.1, "mu": 0.1, "k": 0.0})
 PUMPED = qj.Equation("x'' + (1 - u)*x + x^3 + 0.005x' = 0")
 
 
@@ -85,9 +86,9 @@ def test_a_diode_rectifier_at_5_volts():
 
 
 def test_a_bilinear_spring_to_the_error_that_it_reports():
-    system = qj.Equation("y'' + 0.3y' + y + 3*max(y, 0) = u")
+    system = ROUGH.with_params(c=0.3, mu=0.0, k=0.6)
     t, y = settled(
-        lambda t, x: [x[1], np.cos(0.8 * t) - 0.3 * x[1] - x[0] - 3 * max(x[0], 0)],
+        lambda t, x: [x[1], np.cos(0.8 * t) - 0.3 * x[1] - x[0] - 0.6 * abs(x[0])],
         [0, 0],
         250.0,
         2 * np.pi / 0.8,
@@ -98,11 +99,9 @@ def test_a_bilinear_spring_to_the_error_that_it_reports():
 
 
 def test_a_jump_leaves_stability_and_derivatives_unknown_but_a_kink_does_not():
-    system = qj.Equation("y'' + 0.1y' + y + mu*sign(y') + k*sign(y)*y = u", {"mu": 0.1, "k": 0.0})
-
     def solved(level, **params):
         tone = qj.Multitone(1.2, level)
-        s = qj.harmonic_balance(system.with_params(**params), tone, harmonics=16)
+        s = qj.harmonic_balance(ROUGH.with_params(**params), tone, harmonics=16)
         return abs(s.at(1.2)), s.stable
 
     size, slope, stable = jax.jvp(solved, (1.0,), (1.0,), has_aux=True)

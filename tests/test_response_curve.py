@@ -98,6 +98,7 @@ def test_distortion_and_compression_against_level():
         qj.Equation("y = 10u - 2u^3"), qj.Multitone(1e9, 1.0), "level", (0, 1)
     )
     a = curve.values[1:]
+    assert len(a) < 200
     assert_allclose(curve.harmonic_distortion().thd[1:], 0.5 * a**2 / (10 - 1.5 * a**2), rtol=1e-9)
     assert_allclose(curve.compression_point(), np.sqrt((1 - 10**-0.05) * 10 / 1.5), rtol=1e-9)
     with pytest.raises(ValueError, match="raise its end"):

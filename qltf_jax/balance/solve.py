@@ -163,8 +163,9 @@ def _root(largest_dense: int, problem: Problem, z: Unknowns) -> Unknowns:
 def _root_jvp(largest_dense: int, primals: tuple, tangents: tuple) -> tuple[Unknowns, Unknowns]:
     problem, z = primals[0], _root(largest_dense, *primals)
     basis, dense = problem.basis, is_dense(len(z), problem.basis, largest_dense)
-    change = jax.jvp(lambda problem: problem.residual()(z), (problem,), tangents[:1])[1]
-    jacobian = problem.residual().linearised(z)[1]
+    _, change, jacobian = jax.jvp(
+        lambda problem: problem.residual().linearised(z), (problem,), tangents[:1], has_aux=True
+    )
     accuracy = float(jnp.finfo(change.dtype).eps) ** 0.7
     solver = Bordered(lax.stop_gradient(jacobian), dense, accuracy=accuracy)
 
@@ -190,13 +191,12 @@ def _output(largest_dense: int, problem: Problem, z: Unknowns, y: Array) -> Arra
 def _output_jvp(largest_dense: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     problem, z, _ = primals
 
-    def output(problem: Problem) -> Array:
+    def output(problem: Problem) -> tuple[Array, Array]:
         residual = problem.residual()
-        return residual.output(residual.terms(_root(largest_dense, problem, z)))
+        jumps = residual.jumps(z) | residual.jumps(z, residual.equations.output)
+        return residual.output(residual.terms(_root(largest_dense, problem, z))), jumps
 
-    change = jax.jvp(output, (problem,), tangents[:1])[1]
-    residual = lax.stop_gradient(problem).residual()
-    jumps = residual.jumps(z) | residual.jumps(z, residual.equations.output)
+    _, change, jumps = jax.jvp(output, (problem,), tangents[:1], has_aux=True)
     return _output(largest_dense, *primals), change * jnp.where(jumps, jnp.nan, 1)
 
 

@@ -16,7 +16,7 @@ from qltf_jax.simulation.orbit.floquet import grows, margin
 
 _MOST_POINTS, _MOST_OUTSIDE = 20_000, 256
 _STEP_OUTSIDE = 0.25
-_HAIR = 1e-14  # a first step that only finds the tangent
+_HAIR = 1e-17  # a first step that only finds the tangent
 _HALVINGS, _SECANTS = 24, 8
 
 Kind = Literal["fold", "torus", "flip", "branch"]
@@ -207,12 +207,14 @@ class Tracer:
         """The branch through the solution z at the family's anchor, heading for position 1."""
         basis, anchor = self.family.problem.basis, float(self.family.anchor)
         point = np.append(basis.to_real(z), anchor).astype(z.real.dtype)
-        if (start := self._step(Walk.start(basis, point, _HAIR, 1.0), _HAIR)) is None:
+        first = Walk.start(basis, point, _HAIR, 1.0)
+        if (start := self._step(first, _HAIR)) is None:
             self.lost = anchor
             return []
-        start = start._replace(
-            walk=_changed(start.walk, point=np.append(start.walk.point[:-1], point[-1]))
-        )
+        walk = _changed(start.walk, point=np.append(start.walk.point[:-1], point[-1]))
+        if not z.any():  # the hair's breadth that it has moved is no scale
+            walk = _changed(walk, scale=first.scale, largest=first.largest)
+        start = start._replace(walk=walk)
         ahead, closed = self._follow(start)
         behind = [[start]] if closed else self._follow(_reversed(start))[0]
         behind = [[_reversed(point) for point in stretch[::-1]] for stretch in behind[::-1]]

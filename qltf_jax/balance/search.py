@@ -20,6 +20,7 @@ from jax import Array, lax
 from qltf_jax.balance.continuation import Path, Walk, advance, select, stuck, to_point, to_unknowns
 from qltf_jax.balance.jacobian import Jacobian, contract, generic
 from qltf_jax.balance.residual import Residual, Unknowns
+from qltf_jax.core.types import AnyArray
 from qltf_jax.simulation.orbit.floquet import grows
 
 _IMPERFECTION = 3e-3
@@ -45,7 +46,7 @@ class Strategy(NamedTuple):
     first: int | Array = Attempt.LEVEL.value
     last: int = Attempt.LAST.value
     steps: int = 1000  # in one attempt
-    wants_stable: bool | Array = True
+    wants_stable: bool | AnyArray = True
 
 
 QUICK = Strategy(last=Attempt.LEVEL.value, steps=1)

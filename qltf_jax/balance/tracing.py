@@ -213,7 +213,7 @@ class Tracer:
             return []
         walk = _changed(start.walk, point=np.append(start.walk.point[:-1], point[-1]))
         if not z.any():  # the hair's breadth that it has moved is no scale
-            walk = _changed(walk, scale=first.scale, largest=first.largest)
+            walk = _changed(walk, scale=first.scale, largest=first.largest, tangent=first.tangent)
         start = start._replace(walk=walk)
         ahead, closed = self._follow(start)
         behind = [[start]] if closed else self._follow(_reversed(start))[0]

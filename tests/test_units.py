@@ -184,6 +184,22 @@ def test_beams():
     tally.finish("beams", 0.05)
 
 
+def test_the_beam_with_its_mass_matrix_solved_in_the_model():
+    mass, damping, stiffness, tip = cantilever(10)[:4]
+
+    def accelerations(x, u, p):
+        force = tip * (u - 1e7 * x[18] ** 3) - damping @ x[20:] - stiffness @ x[:20]
+        return x[20:], jnp.linalg.solve(mass, force)
+
+    def gain(k):
+        s = 40j * np.longdouble(k)
+        h = solve_exactly(s * s * mass + s * damping + stiffness, tip)[-2]
+        return [[h, -h]] * 2
+
+    system = qj.StateSpace(accelerations, lambda x, u, p: x[18], np.zeros(40))
+    assert Tally().check(system, 40.0, third_order(gain, 0, 1e7), "solved").all()
+
+
 def test_a_filter_from_scipy_at_ten_megahertz():
     zpk = signal.butter(8, 2e7 * np.pi, analog=True, output="zpk")
     system = qj.StateSpace.from_blocks(signal.lti(*zpk), jnp.tanh)
@@ -289,4 +305,10 @@ def test_32_bit_floats_keep_their_promise():
         case = in_units(rng, twin, 10 ** rng.uniform(-1, 0.5), 4, decades=3)
         with jax.enable_x64(False):
             tally.check(*case, order, tolerance=1e-3)
+    s, text = 7e9j, "1e-20y'' + 1e-11y' + y + 1e6y^3 + 1e-24y'^3 = 1e-13u'"
+    h = 1 / np.polyval([1e-20, 1e-11, 1], [s, 3 * s])
+    with jax.enable_x64(False):
+        r = qj.qltf(qj.Equation(text), qj.Multitone([7e9], [1.0]), 3, "recursion")
+    expected = -((1e-13 * s * h[0]) ** 3) * (1e6 + 1e-24 * s**3) * h[1]
+    np.testing.assert_allclose(r[3].G[1], expected, rtol=1e-3)
     tally.finish("32 bits", 0.05)

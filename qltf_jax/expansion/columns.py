@@ -4,6 +4,7 @@ Signals are lists of blocks of rows, shape (rows, ..., batch). An order often la
 the products, and then their columns are left out rather than multiplied by zeros.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -25,8 +26,8 @@ class Drive(NamedTuple):
 
     def forcing(self) -> Combination:
         """``forcing @ (v_n, q_n)``."""
-        matrices = self.model.forcing, self.model.forcing_deviation
-        return Combination(*jax.tree.map(lambda m: m[:, self.columns], matrices), self.signals)
+        m = self.model
+        return _combine(lambda x: x[:, self.columns], m.forcing, m.forcing_deviation, self.signals)
 
     def outputs(self, states: list[Rounded]) -> Rounded:
         """``to_outputs @ (x_n, v_n, q_n)``."""
@@ -51,13 +52,19 @@ class Drive(NamedTuple):
             return jnp.concatenate([matrix[:, :count], driven(matrix)], axis=1)
 
         if picks is None:
-            return Combination(*jax.tree.map(present, (rows, deviation)), signals).total()
+            return _combine(present, rows, deviation, signals).total()
         columns = np.r_[:count, np.arange(count, rows.shape[1])[self.columns]].tolist()
         picked = pick(signals, [columns.index(c) if c in columns else None for c in picks])
         if not self.model.picks_states_only:
             return picked
-        through = Combination(*jax.tree.map(driven, (rows, deviation)), self.signals)
+        through = _combine(driven, rows, deviation, self.signals)
         return jax.tree.map(jnp.add, picked, through.total())
+
+
+def _combine(
+    part: Callable[[Array], Array], matrix: Array, deviation: Array | None, signals: list[Rounded]
+) -> Combination:
+    return Combination(part(matrix), None if deviation is None else part(deviation), signals)
 
 
 def drive(

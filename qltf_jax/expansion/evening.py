@@ -21,8 +21,7 @@ def bits(x: Array) -> Array:
 def evened(lifted: Lifted, sizes: Array) -> Lifted:
     """The same form with its factors and products in new units.
 
-    `sizes` are the `bits` of the variables for an input of size 1, roughly. Minus infinity stands
-    for one that is not known.
+    `sizes` are the `bits` of the variables for an input of size 1, roughly.
     """
     count, entries = len(sizes), bits(lifted.to_factors)
     left, right = (np.array(rows, int) for rows in (lifted.factors.left, lifted.factors.right))
@@ -40,11 +39,15 @@ def evened(lifted: Lifted, sizes: Array) -> Lifted:
 
     size = lax.while_loop(lambda state: (state[0] > state[1]).any(), grow, (direct, direct - 1))[0]
     rows = jnp.nan_to_num(size, neginf=0).astype(jnp.int32)
-    columns = jnp.pad(rows[left] + rows[right], (count, 0))
+    return rescaled(lifted, jnp.pad(rows[left] + rows[right], (count, 0)), rows[:, None])
+
+
+def rescaled(lifted: Lifted, columns: Array, factors: Array | int = 0) -> Lifted:
+    """The form with each variable and product, and each factor, in units of 2 to these powers."""
     return lifted._replace(
         rows=ldexp(lifted.rows, columns),
         row_deviation=ldexp(lifted.row_deviation, columns),
-        to_factors=ldexp(lifted.to_factors, columns - rows[:, None]),
-        factor_deviation=ldexp(lifted.factor_deviation, columns - rows[:, None]),
+        to_factors=ldexp(lifted.to_factors, columns - factors),
+        factor_deviation=ldexp(lifted.factor_deviation, columns - factors),
         to_kinks=ldexp(lifted.to_kinks, columns),
     )

@@ -235,7 +235,10 @@ def _linear_solve(tape: Tape, equation: Any, inputs: list[Value]) -> list[Value]
     if any(x.varies for x in operands):
         # The inverse's entries grow as 1 / (the distance from a singular matrix).
         tape.limit("a linear solve or inverse", "pole", 1 / jnp.abs(jnp.linalg.inv(matrix)).sum())
-    w = jnp.linalg.solve(tape.rounded(matrix), tape.rounded(b.ravel() - offset))
+    # The factorisation's error moves the results together, which harms less than the independent
+    # errors that it is later taken for. So it counts at half its true size, not three times it.
+    matrix += (tape.rounded(matrix) - matrix) / 6
+    w = jnp.linalg.solve(matrix, tape.rounded(b.ravel() - offset))
     times(tape, w)
     return [Value(w.reshape(b.shape), True)]
 

@@ -36,8 +36,9 @@ def walk(
     values.update(zip(jaxpr.invars, arguments, strict=True))
 
     def read(variable: Any) -> Any:
+        aval = variable.aval
         if isinstance(variable, core.Literal):
-            return constant(np.asarray(variable.val, variable.aval.dtype))
+            return constant(np.asarray(variable.val, aval.dtype))
         return values[variable] if variable in values else constant(None)
 
     live = {id(x) for i, x in enumerate(jaxpr.outvars) if wanted is None or wanted[i]}

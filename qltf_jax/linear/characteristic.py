@@ -1,6 +1,6 @@
 """The linear part of one equation: a polynomial in s or in 1 / z."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -32,10 +32,11 @@ class Characteristic(LinearPart):
     The states are the terms of y, one block of rows per term.
     """
 
-    _children = ("coefficients", "deviation", "unit")
+    _children = ("coefficients", "deviation", "unit", "rate")
     coefficients: Array
     deviation: Array | None  # of the coefficients' errors, in eps
     unit: Array  # the factor that brings the lowest term near 1, so that squares fit
+    rate: Array | None  # the unit of s in the terms of y and of u; None for 1
     output_terms: tuple[int, ...]
 
     def __init__(
@@ -50,7 +51,13 @@ class Characteristic(LinearPart):
         lowest = coefficients[..., -1]
         for i in reversed(range(len(output_terms) - 1)):
             lowest = jnp.where(coefficients[..., i] == 0, lowest, coefficients[..., i])
-        self._set(input_terms=input_terms, dt=dt, unit=1 / power_of_two(lowest))
+        self._set(input_terms=input_terms, dt=dt, unit=1 / power_of_two(lowest), rate=None)
+
+    def _in_own_time(self, omega: Array) -> Array:
+        return omega if self.rate is None else omega * (1 / self.rate)
+
+    def input_factors(self, omega: Array) -> list[Array]:
+        return super().input_factors(self._in_own_time(omega))
 
     def respond(self, omega: Array, forcing: Combination) -> tuple[list[Rounded], Array]:
         return self._divide(omega, forcing.scaled(self.unit[None]).total())
@@ -60,6 +67,7 @@ class Characteristic(LinearPart):
 
     def _divide(self, omega: Array, forcing: Rounded) -> tuple[list[Rounded], Array]:
         """`solve` for a forcing that has been multiplied by `unit`."""
+        omega = self._in_own_time(omega)
         responses = [term_response(term, omega, self.dt) for term in self.output_terms]
         phases = [phase_variance(term, omega, self.dt) for term in self.output_terms]
         terms = [scale(r, c * self.unit) for r, c in zip(responses, self.coefficients, strict=True)]
@@ -97,7 +105,8 @@ class Characteristic(LinearPart):
         companion = np.zeros((*values.shape[:-1], degree, degree)) + np.eye(degree, k=-1)
         leading = polynomial[..., :1]
         companion[..., 0, :] = -polynomial[..., 1:] / np.where(leading == 0, np.inf, leading)
-        return matrix_poles(companion, self.dt)
+        rate = 1 if self.rate is None else np.asarray(self.rate)[..., None]
+        return matrix_poles(companion, self.dt) * rate
 
     def stability(self) -> Stability:
         if self.dt is None or self.output_terms[-1] <= _MOST_POLES:
@@ -126,7 +135,7 @@ def _growing(terms: tuple[int, ...], coefficients: tuple[float, ...]) -> float:
         if np.abs(a[1:]).sum() < 1 or abs(a[-1]) > 1:  # by Rouche; by the product of all zeros
             return abs(a[-1]) > 1
         turned = phase_change(
-            lambda t, a=a: sum(x * np.exp(1j * lag * t) for x, lag in zip(a, lags, strict=True)),
+            partial(_on_circle, a, lags),
             np.linspace(0, np.pi, lags[-1] + 2),
             np.abs(a) @ lags.astype(float) ** 2,
             rounding=2 * _EPS * np.abs(a).sum(),
@@ -135,3 +144,8 @@ def _growing(terms: tuple[int, ...], coefficients: tuple[float, ...]) -> float:
         if not np.isnan(turned):
             return round(turned / np.pi)
     return np.nan
+
+
+def _on_circle(coefficients: np.ndarray, lags: np.ndarray, angle: np.ndarray) -> np.ndarray:
+    terms = (c * np.exp(1j * lag * angle) for c, lag in zip(coefficients, lags, strict=True))
+    return sum(terms, np.zeros(angle.shape))

@@ -170,9 +170,9 @@ def _mean_power(probes: Array) -> Array:
     return sum(others, first) / probes.shape[1]
 
 
-def _phases(n: int, seed: int) -> np.ndarray:
+def _phases(n: int, seed: int) -> Array:
     """Shape (n, probes, 1, 1). A full orthogonal set gives the variance, two an estimate of it."""
     turns = np.outer(range(n), range(n)) / n
     if n > FEW_STATES or seed:
         turns = np.random.default_rng(seed).random((n, 2))
-    return np.exp(2j * np.pi * turns)[..., None, None]
+    return jnp.asarray(np.exp(2j * np.pi * turns)[..., None, None])

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from qltf_jax.core.arrays import two_to
 from qltf_jax.expansion.equilibrium import Root, find_root
-from qltf_jax.expansion.evening import bits, evened
+from qltf_jax.expansion.evening import bits, evened, rescaled
 from qltf_jax.expansion.form import Expansion, Faults, OperatingPoint
 from qltf_jax.expansion.lifting import count_products, lift
 from qltf_jax.linear.base import term_response
@@ -66,6 +67,9 @@ class ScalarSystem(System):
     def _expand(self) -> tuple[Expansion, OperatingPoint]:
         steady, rest = self._at_level(), self._level()
         lifted = lift(self._of_vector, rest.value * steady, rest.uncertainty * steady)
+        if (rate := self._rate(lifted.rows[0])) is not None:
+            powers = np.array(self._output_terms + self._input_terms, np.int32)
+            lifted = rescaled(lifted, jnp.pad(rate * powers, (0, len(lifted.factors.left))))
         lifted = evened(lifted, self._sizes(lifted.rows[0, : len(steady)]))
 
         # The output is term 0, which the equation itself need not contain.
@@ -77,6 +81,7 @@ class ScalarSystem(System):
         terms = (0,) * extra + self._output_terms
         n = len(terms)
         linear = Characteristic(rows[0, :n], terms, self._input_terms, self.dt, deviation[0, :n])
+        linear = linear._replace(rate=None if rate is None else two_to(rate))
         forcing, to_outputs = -rows[:, n:], jnp.eye(1, rows.shape[1])
         faults = Faults({_NO_EQUILIBRIUM: ~rest.found}) | lifted.faults
         faults[NO_LINEAR_PART] = (linear.coefficients == 0).all()
@@ -89,12 +94,20 @@ class ScalarSystem(System):
             OperatingPoint(rest.value[0], self._state(rest.value), faults, len(to_kinks) > 0),
         )
 
+    def _rate(self, slopes: Array) -> Array | None:
+        """The `bits` of the frequency at which the lowest and highest derivative weigh alike."""
+        if self.dt is not None or len(self._output_terms) < 2:
+            return None
+        terms, weights = jnp.array(self._output_terms), bits(slopes[: len(self._output_terms)])
+        low, high = (weights > -jnp.inf).argmax(), -1 - (weights > -jnp.inf)[::-1].argmax()
+        rate = (weights[low] - weights[high]) / (terms[high] - terms[low])
+        return jnp.where(jnp.isfinite(rate), rate, 0).astype(jnp.int32)
+
     def _sizes(self, slopes: Array) -> Array:
-        """The `bits` of each term for an input of size 1, if all linear terms weigh the same."""
-        weights = bits(slopes)
-        drive = weights[len(self._output_terms) :].max(initial=-jnp.inf)
-        drive = jnp.where(drive > -jnp.inf, drive, weights.max())
-        return jnp.where(slopes == 0, -jnp.inf, drive - weights)
+        """The `bits` of each term, in the equation's own time, for an input of size 1."""
+        count = len(self._output_terms)
+        gain = bits(slopes[count:]).max(initial=-jnp.inf) - bits(slopes[:count]).max()
+        return jnp.where((np.arange(len(slopes)) < count) & jnp.isfinite(gain), gain, 0) + 1
 
     def _equations(self) -> Equations:
         """The unknown is y. The terms are those of `_of_vector`, and then y itself."""

@@ -236,6 +236,7 @@ def test_a_point_without_a_series_is_refused_by_name_even_within_round_off(name,
         qj.gfrf(system, 1.0)
 
 
+@pytest.mark.filterwarnings("ignore:H_1 cannot be computed")  # the solve's slope cancels to zero
 def test_a_point_near_a_kink_is_served_and_one_beyond_a_domain_is_not():
     at = np.zeros(len(EDGES))
     at[0] = 0.3 + 1e-11

@@ -41,9 +41,12 @@ def machine():
 
 def in_process(name):
     command = [sys.executable, "-m", "benchmarks", "--child", name]
-    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, cwd=RESULTS.parents[1])
+    environment = os.environ | {"QLTF_CACHE": "off"}  # a first run is timed as one
+    done = subprocess.run(
+        command, stdout=subprocess.PIPE, text=True, cwd=RESULTS.parents[1], env=environment
+    )
     if done.returncode:
-        sys.exit(f"the workload {name} failed")
+        return None
     return json.loads(done.stdout.splitlines()[-1])
 
 
@@ -67,9 +70,13 @@ def main(names):
     print(json.dumps(report["machine"]), end="\n\n")
     print("| work | baseline | ours | baseline | ratio | target | first call | peak |")
     print("| --- " * 8 + "|")
-    skipped = []
+    skipped, failed, report["seconds"] = [], [], {}
     for name in names or MODULES:
-        rows = in_process(name)
+        begin = time.perf_counter()
+        if (rows := in_process(name)) is None:
+            failed.append(name)
+            continue
+        report["seconds"][name] = round(time.perf_counter() - begin)
         skipped += [] if rows else [name]
         report["scaling" if name == "scaling" else "rows"] += rows
         for row in () if name == "scaling" else rows:
@@ -85,6 +92,8 @@ def main(names):
 
         plot(report["scaling"], RESULTS / "scaling.png")
     print(f"Wrote benchmarks/results in {time.perf_counter() - start:.0f} s.")
+    if failed:
+        sys.exit(f"These workloads failed: {', '.join(failed)}.")
 
 
 if sys.argv[1:2] == ["--child"]:

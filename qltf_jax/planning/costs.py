@@ -57,7 +57,7 @@ def stages(operations: float, products: int, lines: int, points: int = 1) -> int
     """How many loops share the orders. Several pad less than one, and take longer to compile."""
     # Many products come with many states, whose solves are dense matrix products on every line.
     total = (operations + 16.0 * products**2 * lines) * points
-    return 1 if total < 2e8 else 2 if total < 5e8 else 3 if total < 1e9 or points == 1 else 5
+    return 1 if total < 4e7 else 2 if total < 5e8 else 3 if total < 1e9 or points == 1 else 5
 
 
 def effort(operations: float, runs_once: bool = False, lines: Sequence[int] = ()) -> Effort:

@@ -76,6 +76,13 @@ def test_gfrfs_have_a_sum_but_no_estimate_of_its_error():
     assert np.isnan(r.spectrum().error).all()
 
 
+def test_gfrfs_sum_to_one_tones_output_where_two_tones_meet():
+    tones = qj.Multitone(PAIR.omega, [3e-4, 7e-4])
+    r = qj.sweep(qj.GFRFs(duffing_gfrfs(**PAPER)[:2]), tones, 2, omega=[4.0, [4.0]], orders=())
+    found = r.spectrum().at([0, PAIR.omega[1], PAIR.omega.sum()])[0]
+    np.testing.assert_allclose(found, harmonics(1e-3, 2), rtol=1e-10)
+
+
 @pytest.fixture(scope="module")
 def tone_map():
     return qj.sweep(DUFFING, PAIR, 3, omega=[W1, W2])

@@ -1,6 +1,6 @@
 """G_n at a batch of points: by the engine, or from polynomials."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import PyTreeDef
 
-from qltf_jax.core.rounding import float_info, scale
+from qltf_jax.core.rounding import scale
 from qltf_jax.expansion.form import Faults
 from qltf_jax.planning import costs
 from qltf_jax.planning.batches import FEWEST_FOR_POLYNOMIALS
@@ -26,7 +26,7 @@ from qltf_jax.sweeps.program import POLE, Batch, Lost, Program, Values, Work
 from qltf_jax.sweeps.selection import Selection, lay_out_points, reached_with
 from qltf_jax.systems.base import System
 from qltf_jax.volterra.engine.evaluate import evaluate, first_order, input_powers
-from qltf_jax.volterra.engine.quotient import TOLERANCE, allowed, quotient
+from qltf_jax.volterra.engine.quotient import TOLERANCE
 from qltf_jax.volterra.jobs import check_memory, choose_method, make_tables, workspace
 from qltf_jax.volterra.lines import has_finer
 from qltf_jax.volterra.several.evaluate import evaluate_parts
@@ -80,6 +80,7 @@ class Direct(_OnLines):
     same_amplitude: bool
     input_of: tuple[int, ...]  # by tone
     around: PyTreeDef | None
+    merges: bool = True
 
     def prepare(self, shared: Any) -> Any:
         _, tables, amplitude, *_ = shared
@@ -113,8 +114,7 @@ class Direct(_OnLines):
         if points.omega is None:
             found = take(positions)
         else:
-            each = self._moved(take, points.omega, system.dt, tolerance)
-            found = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *each)
+            found = self._moved(take, points.omega, system.dt, tolerance)
         same_u = self.same_amplitude and points.omega is None
         batch = self._batch(found, a.point.output.shape[:-1], same_u)
         batch = batch.with_linear(jax.tree.map(by_point, a.linear), points)
@@ -124,41 +124,41 @@ class Direct(_OnLines):
 
     def _moved(
         self, take: Callable[[np.ndarray], Arrays], tones: Array, dt: float | None, tolerance: Array
-    ) -> Iterator[Arrays]:
-        """Each wanted key's lines under their names, with those that meet added up."""
-        both: list[Any] = [self.wanted, jax.tree.unflatten(self.around, [])]
-        parts = (part for x in both for part in (x.split(x.positions), x.split_multiples()))
-        for chosen, named, every, multiples in zip(*parts, strict=True):
-            merge = partial(_merged, multiples, tones, dt, tolerance)
-            own = lax.cond(meeting.meet(multiples, tones, dt).any(), merge, dict, take(every))
-            index = np.searchsorted(every, chosen)
-            own = {name: _take(x, index, 2) for name, x in own.items()}
-            mirrored = (named != multiples[index]).any(1)
-            yield own | {x: jnp.where(mirrored, own[x].conj(), own[x]) for x in "GYU"}
+    ) -> Arrays:
+        """The wanted lines under their names; if the program `merges`, with those that meet."""
+        around: Any = self.around
+        wanted, around = self.wanted, jax.tree.unflatten(around, [])
+        every, multiples = around.split(around.positions), around.split_multiples()
+        index = list(map(np.searchsorted, every, wanted.split(wanted.positions)))
+        mirrored = np.concatenate([x[i] for x, i in zip(multiples, index, strict=True)])
+        mirrored = (mirrored != wanted.multiples).any(1)
+
+        def named(found: Arrays) -> Arrays:
+            return found | {x: jnp.where(mirrored, found[x].conj(), found[x]) for x in "GYU"}
+
+        def merged() -> Arrays:
+            each = [
+                jax.tree.map(
+                    partial(_take, positions=i, axis=2),
+                    meeting.merged(rows, tones, dt, tolerance, take(lines)),
+                )
+                for lines, rows, i in zip(every, multiples, index, strict=True)
+            ]
+            return named(jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *each))
+
+        def apart() -> Arrays:
+            return named(take(wanted.positions))
+
+        if not self.merges:
+            return apart()
+        meets = jnp.stack([meeting.meet(rows, tones, dt).any() for rows in multiples]).any()
+        return lax.cond(meets, merged, apart)
 
 
 def _take(x: Array, positions: np.ndarray, axis: int) -> Array:
     if (np.diff(positions) == 1).all():
         return lax.slice_in_dim(x, positions[0], positions[-1] + 1, axis=axis)
     return x[(slice(None),) * axis + (positions,)]
-
-
-def _merged(
-    multiples: np.ndarray, tones: Array, dt: float | None, tolerance: Array, own: Arrays
-) -> Arrays:
-    """One order's lines, where each has become the sum of those that fall on it."""
-    same, mirrored = meeting.partners(multiples, tones, dt)
-    add = partial(meeting.add_up, same=same, mirrored=mirrored)
-    Y, U = add(own["Y"]), add(own["U"])
-    slip = add(jnp.where(own["Y"] == 0, 0, own["error"] * jnp.abs(own["Y"])))
-    of_u = 100 * float(float_info().eps) * add(jnp.abs(own["U"])) / jnp.abs(U)
-    error = jnp.where(slip == 0, 0, slip / jnp.abs(Y)) + of_u
-    valid = error <= allowed(tolerance)
-    G = jnp.where(valid, quotient(Y, U), complex(np.nan, np.nan))
-    merged = {"G": G, "Y": Y, "U": U, "valid": valid, "lost": ~valid & (of_u < 1)}
-    merged["error"] = jnp.where(of_u < 1, error, jnp.inf)
-    alone = same.sum(-1) + mirrored.sum(-1) == 1
-    return {name: jnp.where(alone, x, merged[name]) for name, x in own.items()}
 
 
 def directly(

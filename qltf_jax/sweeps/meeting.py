@@ -3,14 +3,17 @@
 There the system has one line only, so each of its names gets the whole of it, as `qltf` gives it.
 """
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from qltf_jax.core.rounding import float_info
 from qltf_jax.core.tree import namespace
 from qltf_jax.planning.lattice import TOLERANCE
+from qltf_jax.volterra.engine.quotient import allowed, quotient
 
 _DISTINCT = 4e-9  # names this far apart, relative to the highest, cannot be mistaken
 
@@ -69,6 +72,24 @@ def add_up(
     """Fourier coefficients, each with those of its `partners` added."""
     values = values[:, :, None]
     return (jnp.where(same, values, 0) + jnp.where(mirrored, values.conj(), 0)).sum(-1)
+
+
+def merged(
+    multiples: np.ndarray, tones: Array, dt: float | None, tolerance: Array, own: dict[str, Array]
+) -> dict[str, Array]:
+    """One order's lines, where each has become the sum of those that fall on it."""
+    same, mirrored = partners(multiples, tones, dt)
+    add = partial(add_up, same=same, mirrored=mirrored)
+    Y, U = add(own["Y"]), add(own["U"])
+    slip = add(jnp.where(own["Y"] == 0, 0, own["error"] * jnp.abs(own["Y"])))
+    of_u = 100 * float(float_info().eps) * add(jnp.abs(own["U"])) / jnp.abs(U)
+    error = jnp.where(slip == 0, 0, slip / jnp.abs(Y)) + of_u
+    valid = error <= allowed(tolerance)
+    G = jnp.where(valid, quotient(Y, U), complex(np.nan, np.nan))
+    merged = {"G": G, "Y": Y, "U": U, "valid": valid, "lost": ~valid & (of_u < 1)}
+    merged["error"] = jnp.where(of_u < 1, error, jnp.inf)
+    alone = same.sum(-1) + mirrored.sum(-1) == 1
+    return {name: jnp.where(alone, x, merged[name]) for name, x in own.items()}
 
 
 def named_line(names: np.ndarray, multiples: np.ndarray, used: np.ndarray) -> np.ndarray:

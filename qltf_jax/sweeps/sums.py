@@ -1,6 +1,6 @@
 """The summed output at a batch of points, at the plain recursion's cost."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -213,6 +213,7 @@ def summing(system: System, points: Points, order: int) -> tuple[Work, SweptSpec
         operations, room = operations + lines.operations, room + lines.workspace
     analyser = Analyser(points, system.dt, order, omega, keys)
     points.mark_aliased([analyser.blank.omega], system.dt)
-    program = Summed(analyser, order, points.input_of, bins, lines and lines.program)
+    exact: Any = lines and replace(lines.program, merges=False)  # the analyser does that
+    program = Summed(analyser, order, points.input_of, bins, exact)
     shared = (system, grid, points.input.amplitude, multiples), lines and lines.shared
     return Work(program, shared, operations, room), analyser.blank

@@ -31,6 +31,7 @@ from qltf_jax.volterra.engine.quotient import allowed
 
 _NO_SOLUTION = "harmonic balance found no solution"
 _INACCURATE = "the error is above the tolerance (raise harmonics=, or tolerance=)"
+_UNDECIDED = "the stability of the solution cannot be judged"
 _SAME_SOLUTION = 1e-3  # below this error, more harmonics are not expected to change the verdict
 
 
@@ -59,8 +60,10 @@ class Balanced(Program):
         error = found.error.reshape(points.size, -1).max(1)
         cautions = Faults({_INACCURATE: error > allowed(tolerance)})
         retry = cautions[_INACCURATE] | ~found.converged & (self.stage < 2)
-        stable = found.converged if found.stable is None else found.stable
-        if found.stable is not None:
+        stable = found.converged
+        if found.stable is not None and found.multipliers is not None:
+            cautions[_UNDECIDED] = found.converged & jnp.isnan(found.multipliers).any(1)
+            stable = found.stable | cautions[_UNDECIDED]
             cautions[UNSTABLE_SOLUTION] = ~stable
         # The analyser takes every line but the first for one with a mirror image.
         y = self.shown.padded(found.y) * np.r_[1, self.shown.sides[1:] / 2]

@@ -60,7 +60,7 @@ class Checkpoint:
             )
 
     def _is_this(self, fingerprint: str | None) -> bool:
-        return fingerprint == self.fingerprint or fingerprint in self._former()
+        return fingerprint == self.fingerprint or any(fingerprint == x for x in self._former())
 
     def _refuse(self, place: Path) -> ValueError:
         return ValueError(

@@ -46,6 +46,7 @@ class _Summable(ByOrder):
     """Results by order, and the output's spectrum with its distortion figures."""
 
     _keys: tuple[Key, ...]
+    orders: tuple[int, ...] = ()
 
     def __init__(self, **fields: Any) -> None:
         self._set(**fields, orders=tuple(dict.fromkeys(map(order_of, fields["_keys"]))))

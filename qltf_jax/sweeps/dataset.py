@@ -71,8 +71,8 @@ def to_xarray(sweep: SweepData, spectrum: SweptSpectrum | None = None) -> Any:
         raise _clash(shared.pop())
     described = {"layout": layout, "reasons": sweep.reasons, "study": sweep.study}
     attrs = {k: json.dumps(v) for k, v in (described | {"warnings": sweep._notes}).items()}
-    attrs = {"format": FORMAT, "format_version": VERSION} | attrs
-    return optional("xarray", "netcdf").Dataset(variables, coords, attrs)
+    version = {"format": FORMAT, "format_version": VERSION}
+    return optional("xarray", "netcdf").Dataset(variables, coords, version | attrs)
 
 
 def require_netcdf() -> ModuleType:

@@ -22,10 +22,10 @@ from qltf_jax.sweeps.ofrf.coefficients import combine, monomial_values
 from qltf_jax.sweeps.ofrf.monomials import Monomials
 from qltf_jax.sweeps.ofrf.ofrf import solve_monomials
 from qltf_jax.sweeps.points import AMPLITUDE, PHASE, Points
-from qltf_jax.sweeps.program import POLE, Batch, Lost, Program, Values, Work
+from qltf_jax.sweeps.program import Batch, Lost, Program, Values, Work, pole_reason
 from qltf_jax.sweeps.selection import Selection, lay_out_points, reached_with
 from qltf_jax.systems.base import System
-from qltf_jax.volterra.engine.evaluate import evaluate, first_order, input_powers
+from qltf_jax.volterra.engine.evaluate import evaluate, first_order, scaled_powers
 from qltf_jax.volterra.engine.quotient import TOLERANCE
 from qltf_jax.volterra.jobs import check_memory, choose_method, make_tables, workspace
 from qltf_jax.volterra.lines import has_finer
@@ -80,13 +80,13 @@ class Direct(_OnLines):
     same_amplitude: bool
     input_of: tuple[int, ...]  # by tone
     around: PyTreeDef | None
-    merges: bool = True
+    merges: bool
 
     def prepare(self, shared: Any) -> Any:
         _, tables, amplitude, *_ = shared
         if tables.plan is None or not self.same_amplitude or any(self.input_of):
             return *shared, None
-        return *shared, input_powers(tables, first_order(tables, amplitude[:, None])[0])
+        return *shared, scaled_powers(tables, first_order(tables, amplitude[:, None])[0])
 
     def __call__(self, shared: Any, points: Values) -> Batch:
         system, tables, amplitude, tolerance, multiples, powers = shared
@@ -118,8 +118,10 @@ class Direct(_OnLines):
         same_u = self.same_amplitude and points.omega is None
         batch = self._batch(found, a.point.output.shape[:-1], same_u)
         batch = batch.with_linear(jax.tree.map(by_point, a.linear), points)
-        failures = jax.tree.map(by_point, a.point.faults | {POLE: a.on_pole.any(0)})
-        retry = batch.retry & ~jnp.stack(list(failures.values())).any(0)
+        failures = jax.tree.map(by_point, a.point.faults | {pole_reason(system): a.on_pole.any(0)})
+        retry = jnp.where(
+            jnp.stack(list(failures.values())).any(0), False, jnp.asarray(batch.retry)
+        )
         return batch._replace(failures=failures, retry=retry)
 
     def _moved(
@@ -129,7 +131,7 @@ class Direct(_OnLines):
         around: Any = self.around
         wanted, around = self.wanted, jax.tree.unflatten(around, [])
         every, multiples = around.split(around.positions), around.split_multiples()
-        index = list(map(np.searchsorted, every, wanted.split(wanted.positions)))
+        index: list[Any] = list(map(np.searchsorted, every, wanted.split(wanted.positions)))
         mirrored = np.concatenate([x[i] for x, i in zip(multiples, index, strict=True)])
         mirrored = (mirrored != wanted.multiples).any(1)
 
@@ -168,6 +170,7 @@ def directly(
     method: str = "auto",
     precision: str = "standard",
     tolerance: float = TOLERANCE,
+    merges: bool = True,
 ) -> Work:
     """The work with every point going through the engine."""
     layout, multiples = lay_out_points(system, points, wanted.order)
@@ -196,7 +199,7 @@ def directly(
         around = flattened(reached_with(system, points, wanted))
         multiples, room = multiples.astype(float), room + 4.0 * max(layout.counts) ** 2
     same = {AMPLITUDE, PHASE}.isdisjoint(points.of_input)
-    program = Direct(flattened(wanted), points.input._weight, same, points.input_of, around)
+    program = Direct(flattened(wanted), points.input._weight, same, points.input_of, around, merges)
     shared = with_symmetry(system, tables), tables, points.input.amplitude, tolerance, multiples
     return Work(program, shared, operations, room, None, harder)
 

@@ -76,7 +76,7 @@ def _axes(sweep: SweepData) -> dict[str, Axis]:
     if sweep.paired:
         return {"sample": Axis("sample", np.arange(sweep.status.size))}
     labels = {"base_frequency": "base frequency (rad/s)"}
-    labels |= {x: rf"$\omega_{i}$ (rad/s)" for i, x in enumerate(sweep._moved_tones, 1)}
+    labels |= {str(x): rf"$\omega_{i}$ (rad/s)" for i, x in enumerate(sweep._moved_tones, 1)}
     axes = {}
     for name, values in sweep.axes.items():
         label = labels.get(name, name.replace("$", r"\$"))

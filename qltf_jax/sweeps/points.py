@@ -149,8 +149,9 @@ class Points:
         if self.base:
             values = values._replace(stretch=at[BASE] / self.base)
         if self.tones:
-            omega: Any = [at[x] if isinstance(x, str) else np.full(count, x) for x in self.tones]
-            values = values._replace(omega=np.stack(omega, 1))
+            each = [at[x] if isinstance(x, str) else np.full(count, x) for x in self.tones]
+            omega: Any = np.stack(each, 1)
+            values = values._replace(omega=omega)
         swept = {x: at[x].reshape(count, -1) for x in (AMPLITUDE, PHASE) if x in self.of_input}
         if swept:
             own = np.asarray(self.input.amplitude)

@@ -8,22 +8,26 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from qltf_jax.core.types import AnyArray
 from qltf_jax.expansion.form import Faults
 from qltf_jax.systems.base import System
 
 T = TypeVar("T")
 LINEAR = "#linear"  # among a batch's arrays: the linear part, whose stability the host judges
-POLE = "a line falls on a pole"
+
+
+def pole_reason(system: System) -> str:
+    """The engine takes a line outside the range of a measured response for one on a pole."""
+    partly = ", or outside the range of the frequency response" * hasattr(system, "_refusal")
+    return f"a line falls on a pole{partly}"
 
 
 class Values(NamedTuple):
     """The swept values of some points; None for what is not swept."""
 
-    params: dict[str, Float[AnyArray, "points ..."]]
-    amplitude: Complex[AnyArray, "points tones"] | None = None
-    omega: Float[AnyArray, "points tones"] | None = None  # where each tone moves by itself
-    stretch: Float[AnyArray, " points"] | None = None  # the factor on all frequencies
+    params: dict[str, Float[Array, "points ..."]]
+    amplitude: Complex[Array, "points tones"] | None = None
+    omega: Float[Array, "points tones"] | None = None  # where each tone moves by itself
+    stretch: Float[Array, " points"] | None = None  # the factor on all frequencies
     start: Any = None  # in a retry: the `start` of the batch before
 
     @property

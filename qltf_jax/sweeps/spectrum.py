@@ -42,6 +42,10 @@ class SweptSpectrum(Spectrum):
     _multiples: np.ndarray | None = None  # (lines, tones) where each tone moves by itself
     _is_moved: bool = False
 
+    def __init__(self, omega: np.ndarray, **fields: Any) -> None:
+        """A spectrum without arrays yet: see `_holding`."""
+        super().__init__(omega, np.zeros(0), **fields)
+
     def _arrays(self) -> dict[str, Any]:
         found = {name: getattr(self, attribute) for attribute, name in _NAMES.items()}
         return {name: x for name, x in found.items() if x is not None}
@@ -59,7 +63,7 @@ class SweptSpectrum(Spectrum):
         own = {
             k: np.array(x) if isinstance(x, list) else x for k, x in facts.items() if k in _FACTS
         }
-        blank = cls(array(f"{SPECTRUM}_omega"), np.zeros(0), **own)
+        blank = cls(array(f"{SPECTRUM}_omega"), **own)
         return blank._holding({name: array(name) for name in facts["arrays"]})
 
     def _trimmed(self) -> Self:

@@ -144,6 +144,8 @@ def former_fingerprints(
         and study["tolerance"] == TOLERANCE
     ):
         lines = dict(zip(map(order_of, wanted.keys), wanted.split(wanted.omega), strict=True))
-        reduction = reader and (reader.reduce, reader.blank[wanted.keys[0]].G.shape[:-1])
+        reduction = None
+        if reader is not None:
+            reduction = reader.reduce, reader.blank[wanted.keys[0]].G.shape[:-1]
         facts = points.axes, points.paired, lines, wanted.positions.tolist(), reduction
         yield from version1.fingerprints(system, study, *facts)

@@ -1,6 +1,6 @@
 """The summed output at a batch of points, at the plain recursion's cost."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex
 
+from qltf_jax.core.types import AnyArray
 from qltf_jax.expansion.form import Faults
 from qltf_jax.planning import batches
 from qltf_jax.planning.lattice import TOLERANCE, cluster
@@ -18,7 +19,7 @@ from qltf_jax.spectra.spectrum import TRUSTED, far_off, merged
 from qltf_jax.sweeps import meeting
 from qltf_jax.sweeps.lines import Direct, directly
 from qltf_jax.sweeps.points import Points
-from qltf_jax.sweeps.program import POLE, Batch, Program, Values, Work
+from qltf_jax.sweeps.program import Batch, Program, Values, Work, pole_reason
 from qltf_jax.sweeps.selection import select
 from qltf_jax.sweeps.spectrum import UNTRUSTED, SweptSpectrum
 from qltf_jax.systems.base import System
@@ -54,7 +55,6 @@ class Analyser:
         tones = merged(self._input, np.zeros(len(self._input)))[0] if points.is_single else None
         self.blank = SweptSpectrum(
             names,
-            np.zeros(0),
             _tones=tones,
             _nyquist=np.pi / self._folds_at if self._folds_at else np.inf,
             _order=order,
@@ -100,7 +100,7 @@ class Analyser:
         return spectrum._replace(amplitude=rows.reshape(lines.shape))
 
 
-def _by_point(flags: Array) -> Array:
+def _by_point(flags: AnyArray) -> AnyArray:
     return flags.reshape(len(flags), -1).any(1)
 
 
@@ -126,7 +126,7 @@ class Summed(Program):
         amplitude = points.amplitudes(amplitude)
         found = grid and points.map(partial(self._total, grid, multiples), system, amplitude)
         if found:
-            failures = found.point.faults | {POLE: found.on_pole}
+            failures = found.point.faults | {pole_reason(system): found.on_pole}
             batch = Batch({}, {}, failures, Faults()).with_linear(found.linear, points)
             error, untrusted = found.error, ~(found.error <= TRUSTED)
         if self.lines is None:
@@ -202,7 +202,7 @@ def summing(system: System, points: Points, order: int) -> tuple[Work, SweptSpec
         keys = sampling.multiples[bins] if points.tones else None
     else:
         wanted = select(system, points, list(range(1, order + 1)))
-        lines = directly(system, points, wanted)
+        lines = directly(system, points, wanted, merges=False)  # the analyser does that
         omega, keys = np.r_[0.0, wanted.omega], None
         first, bins = cluster(omega, TOLERANCE * omega.max())
         if wanted.multiples is not None:
@@ -213,7 +213,6 @@ def summing(system: System, points: Points, order: int) -> tuple[Work, SweptSpec
         operations, room = operations + lines.operations, room + lines.workspace
     analyser = Analyser(points, system.dt, order, omega, keys)
     points.mark_aliased([analyser.blank.omega], system.dt)
-    exact: Any = lines and replace(lines.program, merges=False)  # the analyser does that
-    program = Summed(analyser, order, points.input_of, bins, exact)
+    program = Summed(analyser, order, points.input_of, bins, lines and lines.program)
     shared = (system, grid, points.input.amplitude, multiples), lines and lines.shared
     return Work(program, shared, operations, room), analyser.blank

@@ -78,7 +78,7 @@ def _gfrf_code(system: GFRFs, params: dict[str, Any], order: int) -> str:
                 )
             return value.reshape(())
 
-        def add(sums: Any, swap: Array) -> Any:
+        def add(sums: Any, swap: Any) -> Any:
             value = given(*stacked[swap])
             return (sums[0] + value, sums[1] + _power(value)), None
 

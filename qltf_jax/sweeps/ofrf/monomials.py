@@ -118,7 +118,9 @@ class Monomials(System):
             if len(x.chain) > 1:
                 forcing.append(x._replace(factor=-x.factor))
             elif any(x.monomial):
-                raise NotPolynomial(f"{names[np.argmax(x.monomial)]} occurs in the linear part")
+                raise NotPolynomial(
+                    f"{names[x.monomial.index(max(x.monomial))]} occurs in the linear part"
+                )
             else:
                 slopes[x.row, x.chain[0]] = x.factor
         output = [x for x in _summands(outputs, terms, scales) if x.chain]

@@ -97,7 +97,7 @@ def ofrf(
     polynomials = {}
     for n, (rows, lines) in enumerate(zip(lifted.by_order, layout.spans, strict=True), 1):
         exponents = np.array(lifted.monomials)[list(rows)]
-        valid, G = (x[list(rows), :, lines] for x in (found.valid, found.G))
+        valid, G = (np.asarray(x)[list(rows), :, lines] for x in (found.valid, found.G))
         G = np.where(valid, G / (scales**exponents).prod(1)[:, None, None], np.nan)
         shape = (len(rows), *lifted.outputs, G.shape[-1])
         polynomials[n] = Polynomial(

@@ -103,6 +103,19 @@ def test_a_state_space_with_two_outputs_and_an_array_parameter():
     assert r.to_xarray().G_3.dims == ("e", "output", "omega_3")
 
 
+def test_a_structure_with_ten_outputs_by_both_paths():
+    K, unit = 2 * np.eye(10) - np.eye(10, k=1) - np.eye(10, k=-1), np.eye(10)
+    chain = qj.Structure(
+        unit, K / 20, K, unit[0], unit[4], lambda q, v, p: p["k"] * q**2, unit, {"k": 1.0}
+    )
+    h1, h2 = (np.linalg.inv(K * (1 + 1j * w / 20) - w**2 * unit) for w in (0.3, 0.6))
+    for k in (np.arange(1.0, 4), np.arange(1.0, 65)):
+        r = qj.sweep(chain, qj.Multitone(0.3, 1.0), 2, {"k": k})
+        np.testing.assert_allclose(r[2].at(0.6), -np.outer(k, h2[4] * h1[4, 0] ** 2), rtol=1e-10)
+    curves = r.plot(2, 0.6, output=None).axes[0].lines
+    np.testing.assert_allclose([x.get_ydata() for x in curves], abs(r[2].at(0.6)).T)
+
+
 def test_gfrfs_sweep_by_the_sum():
     def h(n):
         return lambda *args: duffing_gfrfs(**PAPER | args[-1])[n](*args[:-1])

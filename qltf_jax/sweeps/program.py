@@ -17,8 +17,10 @@ LINEAR = "#linear"  # among a batch's arrays: the linear part, whose stability t
 
 def pole_reason(system: System) -> str:
     """The engine takes a line outside the range of a measured response for one on a pole."""
-    partly = ", or outside the range of the frequency response" * hasattr(system, "_refusal")
-    return f"a line falls on a pole{partly}"
+    whole = type(system)._refusal is System._refusal
+    return "a line falls on a pole" + (
+        "" if whole else ", or the given response has no value there"
+    )
 
 
 class Values(NamedTuple):

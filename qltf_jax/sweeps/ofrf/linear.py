@@ -25,9 +25,7 @@ def _responses(system: System, omega: Array) -> Array:
     return jax.vmap(lambda x: equations.filters(omega, x[:-1], x[-1:]), out_axes=1)(units)
 
 
-@jax.jit
-def _probe(system: System) -> Array:
-    return _responses(system, jnp.array([0, _ANY_FREQUENCY / (system.dt or 1)]))
+_probe = jax.jit(_responses)
 
 
 class Paths(Node):
@@ -41,11 +39,14 @@ class Paths(Node):
 
     @classmethod
     def of(cls, system: System, names: tuple[str, ...]) -> "Paths":
-        jaxpr = _probe.trace(system).jaxpr.jaxpr
-        used = jax.tree.unflatten(jax.tree.structure(system), dce_jaxpr(jaxpr, [True])[1])
+        omega = np.array([0, _ANY_FREQUENCY / (system.dt or 1)])
+        if isinstance(system, FilteredSystem):  # it knows its paths, and a frequency may be costly
+            omega = omega[:1]
+        jaxpr = _probe.trace(system, omega).jaxpr.jaxpr
+        used = jax.tree.unflatten(jax.tree.structure(system), dce_jaxpr(jaxpr, [True])[1][:-1])
         if inside := [name for name in names if used._params.get(name)]:
             raise NotPolynomial(f"{inside[0]} occurs in the linear part")
-        present = np.asarray(_probe(system)) != 0
+        present = np.asarray(_probe(system, omega)) != 0
         terms, sources = np.nonzero(present.any(-1))
         if isinstance(system, FilteredSystem):
             terms, sources = system._term_of(), np.array(system._sources)

@@ -145,6 +145,8 @@ def sweep(
         later = Later(partial(_spectrum, system, anew, settings, devices, memory))
     if result is None:
         results.fill(size, checkpoint, sys.stderr.isatty() if progress is None else progress)
+        if not system._has_expansion:  # raises what a NumPy function raised in the compiled code
+            system._refusal(0.0)
         arrays, wanted = results.shaped(), choice.wanted
         if reduce is None and choice.spectrum is not None:
             spectrum, arrays = choice.spectrum._holding(arrays), {}

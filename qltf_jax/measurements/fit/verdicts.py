@@ -79,7 +79,11 @@ def transient_warning(task: Task, residual: np.ndarray) -> list[str]:
     if len(power) < 4 * head or np.isnan(task.target.dt):
         return []
     elsewhere = max(power[head:].mean(), power[-head:].mean(), 1e-4**2)
-    if power[:head].mean() < 6 * elsewhere:
+    # Noise may be in proportion to the signal, and that may peak at the start.
+    data = (task.target.data * task.target.weight)[..., task.target.skip :]
+    signal = np.square(data + residual).mean((0, 1))
+    louder = max(1, signal[:head].mean() / (signal.mean() or 1))
+    if power[:head].mean() < 6 * louder * elsewhere:
         return []
     start = (
         "the residual is far larger at the start of the records than later, which biases the fit"

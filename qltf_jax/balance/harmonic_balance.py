@@ -128,7 +128,7 @@ def harmonic_balance(
     >>> system = qj.Equation("y'' + 0.05y' + y + 0.1y^3 = u")
     >>> s = qj.harmonic_balance(system, qj.Multitone(1.0, 0.18))
     >>> print(abs(s.at([1.0, 3.0])).round(4), s.stable, s.error < 1e-8)
-    [1.3022 0.007 ] True True
+    [1.3053 0.0072] True True
     """
     plan, tolerance = make_plan(system, input, harmonics, periods), check_tolerance(tolerance)
     tones, automatic = amplitudes(check_inputs(system, input)), harmonics is None

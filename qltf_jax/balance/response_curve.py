@@ -22,6 +22,7 @@ from qltf_jax.inputs.base import Periodic
 from qltf_jax.spectra.spectrum import TRUSTED, Spectrum
 from qltf_jax.systems.base import System
 
+_FIRST = Strategy(wants_stable=False)  # the solution that a rising level reaches first
 _MOST_REFINEMENT = 8  # times the first count of harmonics: every point pays for more
 
 
@@ -59,7 +60,7 @@ def _trace(
 ) -> tuple[list[Piece], float | None]:
     """The branch through the solution z at `value`, and any position at which it was lost."""
     plan, family = varied.plan, Family.of(varied, span, span.position(value))
-    repeats = plan.basis.exact or (plan.dt is None and len(plan.base) == 1)
+    repeats = len(plan.base) == 1 and (plan.dt is None or plan.period_samples is not None)
     tracer = Tracer(family, step, _limits(span), solver.stability, repeats, solver.largest_dense)
     return tracer.trace(z), tracer.lost
 
@@ -73,7 +74,7 @@ def _from_the_end(
     """
     last = varied.at(float(span.end))
     solver = replace(solver, system=last.system, tones=last.tones)
-    found = solver.solve(last.plan, None, Strategy(wants_stable=False))
+    found = solver.solve(last.plan, None, _FIRST)
     there = [point.z for piece in pieces for point in piece.points if point.walk.point[-1] == 1]
     if not found.converged or any(
         np.abs(z - found.z).max() <= 1e-4 * np.abs(z).max() for z in there
@@ -150,7 +151,12 @@ def response_curve(
     if guess is not None:
         z = np.asarray(read_guess(guess, first.plan, pose(first.system, first.plan, first.tones)))
     solver = Solver(first.system, first.tones, bool(stability))
-    found = solver.converge(first.plan, z, None)[1]
+    primary = guess is None and start is None and periods == 1
+    found = (
+        solver.solve(first.plan, None, _FIRST)
+        if primary
+        else solver.converge(first.plan, z, None)[1]
+    )
     if not found.converged:
         why = no_solution(first.system, first.plan)
         raise ValueError(f"at the curve's start, {over} = {value:.9g}, {why}")
@@ -158,7 +164,7 @@ def response_curve(
     curve, lost = None, []
     while found.converged:
         traced = [_trace(varied, ends, float(value), found.z, step, solver)]
-        if guess is None and start is None and periods == 1:
+        if primary:
             traced += _from_the_end(varied, ends, traced[0][0], step, solver)
         if not (pieces := [piece for each, _ in traced for piece in each]):
             break

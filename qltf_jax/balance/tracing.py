@@ -195,8 +195,9 @@ class Tracer:
 
     def _with_events(self, stretch: list[Point]) -> Piece:
         piece = Piece(stretch[:1], {})
-        for left, right in pairwise(stretch):
-            for kind, point in self._events(left, right):
+        marks = ((_heading(x), _orientation(x), len(_growing(x))) for x in stretch)
+        for (left, before), (right, after) in pairwise(zip(stretch, marks, strict=True)):
+            for kind, point in self._events(left, right) if before != after else ():
                 piece.events[len(piece.points)] = kind
                 # At a fixed value, a bifurcation's own error has no bound; along the curve it has.
                 piece.points.append(point._replace(error=np.maximum(left.error, right.error)))

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex
 
-from qltf_jax.core.tree import namespace
 from qltf_jax.core.types import AnyArray
 from qltf_jax.linear.base import term_response
 from qltf_jax.simulation.orbit.basis import Basis
@@ -35,7 +34,9 @@ def margin(multipliers: Complex[AnyArray, "..."]) -> float:
 
 def grows(multipliers: Complex[AnyArray, "..."]) -> Bool[AnyArray, "..."]:
     """Which of them exceed 1 by more than their own error."""
-    return namespace(multipliers).abs(multipliers) > 1 + margin(multipliers)
+    return (np if isinstance(multipliers, np.ndarray) else jnp).abs(multipliers) > 1 + margin(
+        multipliers
+    )
 
 
 def count_multipliers(system: System, equations: Equations, basis: Basis) -> int | None:

@@ -101,7 +101,7 @@ class Analyser:
 
 
 def _by_point(flags: AnyArray) -> AnyArray:
-    return flags.reshape(len(flags), -1).any(1)
+    return jnp.any(flags.reshape(len(flags), -1), 1)
 
 
 @dataclass(frozen=True)
@@ -213,6 +213,7 @@ def summing(system: System, points: Points, order: int) -> tuple[Work, SweptSpec
         operations, room = operations + lines.operations, room + lines.workspace
     analyser = Analyser(points, system.dt, order, omega, keys)
     points.mark_aliased([analyser.blank.omega], system.dt)
-    program = Summed(analyser, order, points.input_of, bins, lines and lines.program)
+    exact: Any = lines and lines.program
+    program = Summed(analyser, order, points.input_of, bins, exact)
     shared = (system, grid, points.input.amplitude, multiples), lines and lines.shared
     return Work(program, shared, operations, room), analyser.blank

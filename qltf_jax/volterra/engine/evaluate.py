@@ -194,7 +194,6 @@ def evaluate(
         model, point = over_batch(lambda one: one._expand())
         Y, on_pole = recurse_in_range(model, tables.plan, tables.indices, tables.omega, u)
         U, linear = powers or scaled_powers(tables, u), model.linear
-        U = U if isinstance(U, Scaled) else unscaled(U)
     failed = on_pole.any(0)
     for fault in point.faults.values():
         failed |= fault

@@ -16,6 +16,8 @@ from qltf_jax.core.rounding import Rounded, pick, scale
 from qltf_jax.expansion.form import Expansion
 from qltf_jax.linear.base import Combination
 
+_WIDE = 64  # columns; beyond this, a looser estimate that saves a matrix product is worth it
+
 
 class Drive(NamedTuple):
     """The input terms v_n and the products q_n of one order, and their columns among (v, q)."""
@@ -58,7 +60,8 @@ class Drive(NamedTuple):
         if not self.model.picks_states_only:
             return picked
         through = _combine(driven, rows, deviation, self.signals)
-        return jax.tree.map(jnp.add, picked, through.total())
+        wide = through.matrix.shape[1] > _WIDE
+        return jax.tree.map(jnp.add, picked, through.rounded_total() if wide else through.total())
 
 
 def _combine(

@@ -36,6 +36,14 @@ class Combination(NamedTuple):
         deviation = None if self.deviation is None else self.deviation * rows[:, None]
         return Combination(self.matrix * rows[:, None], deviation, self.signals)
 
+    def rounded_total(self) -> Rounded:
+        """`total` in one product less, for signals whose variance holds a step's `ROUNDING`."""
+        weights = power(self.matrix)
+        if self.deviation is not None:
+            weights += power(self.deviation) / ROUNDING
+        values, variances = zip(*self.signals, strict=True)
+        return Rounded(real_times(self.matrix, *values), real_times(weights, *variances))
+
     def total(self) -> Rounded:
         value, variance = mix(self.matrix, self.signals)
         if self.deviation is not None:

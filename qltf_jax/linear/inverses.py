@@ -60,6 +60,7 @@ def by_modes(modes: Modes, s: Array) -> Inverse:
     """
     forth, poles, back = modes
     first, second = (_reciprocal(s - p[:, None, None]) for p in (poles, poles.conj()))
+    same, crossed, back = first + second, -1j * (first - second), back / 2
     partner = np.arange(len(poles))[:, None] + jnp.sign(poles.imag).astype(int)
 
     def solve(b: Array) -> Array:
@@ -68,7 +69,7 @@ def by_modes(modes: Modes, s: Array) -> Inverse:
             other = z[partner[:, 0]]
         else:
             other = jnp.take_along_axis(z, partner[:, None, None], 0)
-        return real_times(back / 2, (first + second) * z - 1j * (first - second) * other)
+        return real_times(back, same * z + crossed * other)
 
     return solve
 

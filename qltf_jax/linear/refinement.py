@@ -102,8 +102,10 @@ def _attempt(m: Matrices, lines: Lines, inverse: Inverse) -> tuple[Solution, Arr
     rounding = s_variance * size + real_times(m.variance, size)
     turns = _phases(len(x), 0)
     errors = scale(turns, jnp.sqrt(given + rounding + residual))
-    if tied is not None and m.ties is not None:
-        errors += real_times(m.ties, scale(_phases(len(tied), 1), jnp.sqrt(tied)))
+    if tied is not None and (ties := m.ties) is not None:
+        errors += zeros_unless(
+            ties.any(), lambda: real_times(ties, scale(_phases(len(tied), 1), jnp.sqrt(tied)))
+        )
     sent = _mean_power(errors)
     inverse = _keeping_zeros(inverse, m.reach, sent)
     probes = inverse(errors)
@@ -127,7 +129,8 @@ def _attempt(m: Matrices, lines: Lines, inverse: Inverse) -> tuple[Solution, Arr
     if tied is not None:
         finite &= jnp.isfinite(_total(tied))
 
-    missed = ~(_mean_power(left_over(errors, probes)) <= sent / 4) & (sent != 0)
+    # An inverse that misses a row misses it for any probe, so one tells.
+    missed = ~(power(left_over(errors[:, :1], probes[:, :1])) <= sent / 4) & (sent != 0)
     borne_out = clear & _none(missed | (stray & m.watched[:, None, None]))
     return Solution(x, variance, ~clear & finite), borne_out | ~finite
 

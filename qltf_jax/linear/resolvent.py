@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qltf_jax.core.rounding import Rounded, float_info, power, scale, times
+from qltf_jax.core.rounding import ROUNDING, Rounded, float_info, power, scale, times
 from qltf_jax.linear.balancing import Units, reach_of
 from qltf_jax.linear.base import (
     Combination,
@@ -84,14 +84,18 @@ class Resolvent(LinearPart):
             return self._solve(omega, value, variance + SUM * power(value), None)
         matrix, deviation, signals = forcing
         variance = SUM * power(matrix) + (0 if deviation is None else power(deviation))
+        # Where each signal forces a row or two, as a spring does, ties are not worth their cost.
+        loose = ((matrix != 0).sum(0) <= 2).all()
+        variance = jnp.where(loose, power(matrix) + variance / ROUNDING, variance)
+        ties, unit = jnp.where(loose, 0, matrix), float(float_info().eps) ** 2
         # A signal that has cancelled to zero still forces the states with its error.
-        sizes = (power(x.value) + float(float_info().eps) ** 2 * x.variance for x in signals)
+        sizes = (jnp.where(loose, x.variance, power(x.value) + unit * x.variance) for x in signals)
         b, shape = real_times(matrix, *(x.value for x in signals)), omega.shape
         shape = jnp.broadcast_shapes(shape, *(x.variance.shape[1:] for x in signals))
         tied = jnp.concatenate(
             [jnp.broadcast_to(x.variance, (len(x.value), *shape)) for x in signals]
         )
-        return self._replace(matrices=self.matrices._replace(ties=matrix))._solve(
+        return self._replace(matrices=self.matrices._replace(ties=ties))._solve(
             omega, b, real_times(variance, *sizes), tied[:, None]
         )
 

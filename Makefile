@@ -13,7 +13,7 @@ demo: $(VENV)/.installed
 	$(BIN)/qltf analyze examples/paper.toml
 
 test: $(VENV)/.installed
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 # A quick part of the suite on the lowest versions that pyproject.toml allows. The extras `files`
 # and `sysidentpy` need a later NumPy than the package does, so they come second.

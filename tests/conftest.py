@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,6 +6,7 @@ import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ["QLTF_CACHE"] = "off"  # commands that the tests start leave the home folder alone
+gc.set_threshold(50_000, 20, 100)  # a full collection walks through all that JAX has cached
 
 
 @pytest.fixture(scope="session")

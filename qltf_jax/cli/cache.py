@@ -49,7 +49,7 @@ def _prune(folder: Path, most: int) -> None:
 @contextmanager
 def compiled_code_kept() -> Iterator[None]:
     """For the rest of the process, unless the user has set up JAX's cache themselves."""
-    if jax.config.jax_compilation_cache_dir or (folder := _private_folder()) is None:
+    if jax.config.values["jax_compilation_cache_dir"] or (folder := _private_folder()) is None:
         yield
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))

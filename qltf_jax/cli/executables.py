@@ -87,7 +87,7 @@ def _apart_from_jax_cache() -> Iterator[list[str]]:
     def listen(event: str, **_: object) -> None:
         events.append(event)
 
-    least = jax.config.jax_persistent_cache_min_compile_time_secs  # type: ignore[attr-defined]
+    least = jax.config.values["jax_persistent_cache_min_compile_time_secs"]
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 1e9)
     jax.monitoring.register_event_listener(listen)
     try:

@@ -1,7 +1,7 @@
 """What the analysis needs from an input that is a sum of lines."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -51,7 +51,7 @@ class Tones(NamedTuple):
 
 def each_input(input: object, system: Driven, caller: str = "this") -> list[Periodic]:
     """One checked input for each of the system's."""
-    given = list(input) if isinstance(input, Sequence) else [input]
+    given: list[Any] = list(input) if isinstance(input, Sequence) else [input]
     for one in given:
         if not isinstance(one, Periodic):
             raise ValueError(

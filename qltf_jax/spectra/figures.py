@@ -32,7 +32,7 @@ class _WithError:
 
     error: Figure = np.array(np.nan)
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls: Any) -> None:
         jax.tree_util.register_pytree_node(
             cls,
             lambda figures: ((*figures, figures.error), None),

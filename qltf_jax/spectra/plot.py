@@ -27,7 +27,7 @@ def _curve(panel: Any, x: np.ndarray, y: np.ndarray, breaks: np.ndarray, **style
 
 def _draw(panels: Any, lines: Lines, row: tuple[int, ...], unit: float, **style: Any) -> None:
     """One output of one order."""
-    x, G = unit * lines.omega, lines.G[row]
+    x, G = unit * lines.omega, np.asarray(lines.G)[row]
     size, phase = np.abs(G), phase_degrees(G)
     if (bands := getattr(lines, "bands", None)) is not None:
         gaps = np.diff(np.searchsorted(bands[:, 0], lines.omega, side="right")) > 0

@@ -218,7 +218,8 @@ class Density(OnLines):
         wanted, nyquist = checks.fixed("omega", omega), self._bands[0]._comb.nyquist
         if (np.abs(wanted) > nyquist * (1 + 1e-12)).any():
             raise ValueError(f"the spectrum ends at the Nyquist frequency, {nyquist:.9g} rad/s")
-        return sum(band._sample("Y", wanted) for band in self._bands)
+        first, *others = (band._sample("Y", wanted) for band in self._bands)
+        return sum(others, first)
 
     def __iter__(self) -> Iterator[AnyArray]:
         return iter((self.omega, self.density))

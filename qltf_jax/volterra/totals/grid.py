@@ -60,7 +60,7 @@ class Sampling:
 @lru_cache(maxsize=16)
 def _reached(sampling: Sampling, order: int) -> np.ndarray:
     present = np.zeros(len(sampling.grid.omega), bool)
-    for keys in ([0], *reach(np.unique(sampling.lattice.keys), order)):
+    for keys in [np.zeros(1, int), *reach(np.unique(sampling.lattice.keys), order)]:
         present[keys] = True
     return np.flatnonzero(present)
 

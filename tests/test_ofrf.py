@@ -84,3 +84,10 @@ def test_an_order_without_monomials_is_zero():
 def test_what_is_no_polynomial_is_refused(system, name, message):
     with pytest.raises(ValueError, match=message):
         qj.ofrf(system, TONES, 3, name)
+
+
+def test_a_monomial_stays_listed_where_another_parameter_is_zero():
+    system, tones = qj.Duffing(10, 0.1, 1e3, 0.0), qj.Multitone([2.5, 7.5], [0.25, 0.75])
+    p = qj.ofrf(system, tones, 3, "eps2")[3]
+    assert p.exponents.tolist() == [[2], [0]] and not p.coefficients[1].any() and p.valid.all()
+    np.testing.assert_allclose(p(eps2=1e3), qj.qltf(system, tones, 3)[3].G, rtol=1e-12)

@@ -28,7 +28,15 @@ _SERIES_POINTS = 160
 
 
 class Event(NamedTuple):
-    """A bifurcation: its kind, the value at which it lies, and its place among the points."""
+    """A bifurcation: its kind, the value at which it lies, and its place among the points.
+
+    Examples
+    --------
+    >>> system = qj.Equation("y'' + 0.05y' + y + 0.1y^3 = u")
+    >>> c = qj.response_curve(system, qj.Multitone(1.0, 0.18), "base_frequency", (0.5, 1.6))
+    >>> [(event.kind, round(event.value, 4)) for event in c.events]
+    [('fold', 1.2696), ('fold', 1.1157)]
+    """
 
     kind: Kind
     value: float

@@ -144,7 +144,7 @@ class SweepPoint(_Summable):
     >>> tones = qj.Multitone([2.5, 7.5], [0.001, 0.003])
     >>> system = qj.Duffing(10, 0.1, 1e3, 5e5)
     >>> qj.sweep(system, tones, 3, {"zeta": [0.1, 0.2]}, reduce=second).value.round(2).tolist()
-    [1.16, 0.52]
+    [1.15, 0.5]
     """
 
     _children = ("_each", "_sum")

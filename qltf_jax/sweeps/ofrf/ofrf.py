@@ -1,6 +1,7 @@
 """`ofrf`: Lang and Billings' output frequency response function."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import jax
 import numpy as np
@@ -20,7 +21,7 @@ from qltf_jax.planning.layout import Layout, lay_out
 from qltf_jax.sweeps.ofrf.coefficients import Coefficients, coefficients
 from qltf_jax.sweeps.ofrf.monomials import Monomials
 from qltf_jax.sweeps.ofrf.result import Polynomial
-from qltf_jax.systems.base import System, check_system
+from qltf_jax.systems.base import BIAS, System, check_system
 from qltf_jax.volterra.jobs import check_lines_input, check_order, make_tables, recursion_cost
 from qltf_jax.volterra.lines import needs_finer, raise_failures
 
@@ -46,6 +47,17 @@ def solve_monomials(
     if finest is None and needs_finer(found.valid, layout):
         return solve_monomials(system, layout, amplitude, finest=True)
     return found, linear
+
+
+def _without_zeros(
+    system: System, names: tuple[str, ...], scales: np.ndarray, order: int
+) -> Monomials | None:
+    """The monomials that are listed do not change where another parameter happens to be zero."""
+    zero = [k for k, x in system.params.items() if k not in (*names, BIAS) and np.all(x == 0)]
+    with suppress(ValueError):  # no longer a polynomial, or an array
+        if zero:
+            return Monomials(system.with_params(**dict.fromkeys(zero, 0.7)), names, scales, order)
+    return None
 
 
 @standard_promotion
@@ -94,10 +106,13 @@ def ofrf(
     lifted = Monomials(system, names, scales, order)
     found, linear = solve_monomials(lifted, layout, input.amplitude)
     warn_if_unstable(linear)
-    polynomials = {}
-    for n, (rows, lines) in enumerate(zip(lifted.by_order, layout.spans, strict=True), 1):
-        exponents = np.array(lifted.monomials)[list(rows)]
-        valid, G = (np.asarray(x)[list(rows), :, lines] for x in (found.valid, found.G))
+    polynomials, listed = {}, _without_zeros(system, names, scales, order) or lifted
+    for n, (rows, lines) in enumerate(zip(listed.by_order, layout.spans, strict=True), 1):
+        exponents = np.array(listed.monomials)[list(rows)]
+        row_of = {lifted.monomials[row]: row for row in lifted.by_order[n - 1]}
+        own = np.array([row_of.get(listed.monomials[row], -1) for row in rows], int)
+        valid, G = (np.asarray(x)[own, :, lines] for x in (found.valid, found.G))
+        valid[own < 0], G[own < 0] = np.asarray(found.has_u)[..., lines], 0
         G = np.where(valid, G / (scales**exponents).prod(1)[:, None, None], np.nan)
         shape = (len(rows), *lifted.outputs, G.shape[-1])
         polynomials[n] = Polynomial(

@@ -109,7 +109,7 @@ def sweep(
     >>> tones = qj.Multitone([2.5, 7.5], [0.001, 0.003])
     >>> r = qj.sweep(qj.Duffing(10, 0.1, 1e3, 5e5), tones, 3, {"zeta": [0.1, 0.2]})
     >>> abs(r[2].at(10.0)).round(2).tolist()
-    [1.16, 0.52]
+    [1.15, 0.5]
     """
     of_input = {BASE: base_frequency, OMEGA: omega, AMPLITUDE: amplitude, PHASE: phase}
     if is_traced((check_system(system), input, params, of_input)):

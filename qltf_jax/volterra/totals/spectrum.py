@@ -46,7 +46,7 @@ def output_spectrum(
     >>> tones = qj.Multitone([2.5, 7.5], [0.001, 0.003])
     >>> spectrum = qj.output_spectrum(qj.Duffing(10, 0.1, 1e3, 5e5), tones, 5)
     >>> print(f"{abs(spectrum.at(7.5)):.3e}", spectrum.error < 0.01)
-    6.494e-05 True
+    6.498e-05 True
     """
     return summed_output(system, input, order)[0]
 

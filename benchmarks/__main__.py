@@ -10,6 +10,8 @@ import time
 from importlib.metadata import version
 from pathlib import Path
 
+from benchmarks.timing import FULL
+
 RESULTS = Path(__file__).parent / "results"
 WORKLOADS = {
     "analysis": """nfold_sum recursion plain_peer new_frequencies large incommensurate gradient
@@ -71,7 +73,7 @@ def main(names):
     print("| work | baseline | ours | baseline | ratio | target | first call | peak |")
     print("| --- " * 8 + "|")
     skipped, failed, report["seconds"] = [], [], {}
-    for name in names or MODULES:
+    for name in names or [x for x in MODULES if FULL or x != "scaling"]:
         begin = time.perf_counter()
         if (rows := in_process(name)) is None:
             failed.append(name)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import qltf_jax as qj
 from benchmarks import reading, silverbox
-from benchmarks.timing import agree, best_times, first_call, row, timed
+from benchmarks.timing import FULL, agree, best_times, first_call, row, timed
 
 
 def fit():
@@ -26,13 +26,14 @@ def fit():
     )
     values, first = first_call(ours)
     errors = silverbox.free_run_errors(values, u, y)
-    ivp_values, ivp_s = timed(ivp)
-    for others in (series(), ivp_values):
-        agree(silverbox.free_run_errors(others, u, y), errors, 0.05)
+    agree(silverbox.free_run_errors(series(), u, y), errors, 0.05)
     ours_s, series_s = best_times(ours, series, rounds=3)
     work, note = "Silverbox fit, order 31", "free-run errors {:.3f} and {:.3f} mV".format(*errors)
     yield row(work, "`least_squares`, NumPy series", ours_s, series_s, faster=3, note=note, **first)
-    yield row(work, "`least_squares`, `solve_ivp`", ours_s, ivp_s, faster=30)
+    if FULL:
+        ivp_values, ivp_s = timed(ivp)
+        agree(silverbox.free_run_errors(ivp_values, u, y), errors, 0.05)
+        yield row(work, "`least_squares`, `solve_ivp`", ours_s, ivp_s, faster=30)
 
 
 def read():

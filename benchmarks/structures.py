@@ -1,6 +1,5 @@
 """Finite-element structures: a beam against dense NumPy solves, and 20,000 DOF against SuperLU."""
 
-import os
 import time
 
 import numpy as np
@@ -8,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import qltf_jax as qj
-from benchmarks.timing import agree, first_call, peak_gb, row, timed
+from benchmarks.timing import FULL, agree, first_call, peak_gb, row, timed
 
 PHASES = np.random.default_rng(0).uniform(0, 2 * np.pi, 20)
 
@@ -96,7 +95,7 @@ def _large(name, *sides):
 
 def structures():
     yield from _beam()
-    if os.environ.get("BENCH_FULL"):
+    if FULL:
         yield from _large("membrane", 100, 200)
     system, factorising = yield from _large("chain", 20_000)
     tones, before = qj.Multitone(np.arange(1.0, 21), 0.1, PHASES), system._condensed.factorised

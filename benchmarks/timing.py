@@ -1,11 +1,14 @@
 """Timing, memory, and the row that a workload reports."""
 
+import os
 import resource
 import sys
 import time
 
 import jax
 import numpy as np
+
+FULL = bool(os.environ.get("BENCH_FULL"))  # whether to run the slowest baselines too
 
 
 def timed(function):

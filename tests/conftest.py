@@ -38,7 +38,7 @@ def not_too_many_executables():
     """Each holds memory maps, of which Linux allows a process 65,530."""
     yield
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 15_000:
+    if maps.exists() and maps.read_bytes().count(b"\n") > 8000:
         import jax
 
         jax.clear_caches()

@@ -33,11 +33,13 @@ def valid_share(harmonics, amplitude, order, parameters=PAPER, **options):
     return min(np.asarray(lines.valid).mean() for lines in r)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "order"), [(100, 9), (1000, 7), (100, 15), (2, 30)])
 def test_equal_random_phase_tones(count, order):
     assert valid_share(np.arange(1, count + 1), phases(count), order, precision="standard") >= 0.999
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("harmonics", [np.arange(181, 201), np.r_[3:40, 300:340]])
 def test_narrow_bands(harmonics):
     assert valid_share(harmonics, phases(len(harmonics)), 9, precision="standard") >= 0.999

@@ -25,6 +25,7 @@ def distance(result, t, y):
     return np.linalg.norm(result.waveform(t) - y) / np.linalg.norm(y)
 
 
+@pytest.mark.slow
 def test_the_papers_example_at_40_times_its_radius():
     s = qj.harmonic_balance(*PAPER)
     lines = [
@@ -85,6 +86,7 @@ def test_a_diode_rectifier_at_5_volts():
     assert s.stable and s.error / 10 < distance(s, t, y) < s.error < 1e-4
 
 
+@pytest.mark.slow
 def test_a_bilinear_spring_to_the_error_that_it_reports():
     system = ROUGH.with_params(c=0.3, mu=0.0, k=0.6)
     t, y = settled(
@@ -98,6 +100,7 @@ def test_a_bilinear_spring_to_the_error_that_it_reports():
         assert s.stable and s.error / 10 < distance(s, t, y) < s.error < tolerance
 
 
+@pytest.mark.slow
 def test_a_jump_leaves_stability_and_derivatives_unknown_but_a_kink_does_not():
     def solved(level, **params):
         tone = qj.Multitone(1.2, level)
@@ -223,6 +226,7 @@ def test_a_frequency_response_has_no_verdict_on_stability():
     assert_allclose(s.at(1.0), qj.harmonic_balance(BENT, qj.Multitone(1.0, 0.18)).at(1.0), 1e-10)
 
 
+@pytest.mark.slow
 def test_an_isolators_damping_is_found_by_gradient():
     def transmitted(x, u, p):
         return x[0] + 0.2 * x[1] + p["c"] * x[1] ** 3
@@ -244,6 +248,7 @@ def test_an_isolators_damping_is_found_by_gradient():
     assert abs(c - 0.1603081) < 1e-7
 
 
+@pytest.mark.slow
 def test_batched_derivatives_and_failures():
     """The second member needs more harmonics than the first, and the third has no solution."""
 
@@ -264,6 +269,7 @@ def test_batched_derivatives_and_failures():
         assert_allclose([value, slope], [near[1], (near[2] - near[0]) / (2e-4 * level)], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_multisine_without_a_matrix():
     rng, bins = np.random.default_rng(0), np.arange(1, 101)
     tones = qj.Multitone(0.02 * bins, 0.04, rng.uniform(0, 7, 100))

@@ -65,6 +65,7 @@ def flat():
     return qj.qltf(DUFFING, FLAT, 3)
 
 
+@pytest.mark.slow
 def test_lang_and_billings():
     system = qj.Equation("y'' + 20*y' + 1e4*y + 1e7*y^2 + 5e9*y^3 = u")
     r = qj.qltf(system, qj.BandLimited.from_hz((30, 55)), 4)
@@ -231,6 +232,7 @@ def test_the_radius_of_a_static_pole():
         qj.qltf(system, input, 2).spectrum()
 
 
+@pytest.mark.slow
 def test_sensitivity_and_transformations():
     def slope(x, y):
         return (H2(x, y, 0.5 + 1e-6) - H2(x, y, 0.5 - 1e-6)) / 2e-6

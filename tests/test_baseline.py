@@ -46,6 +46,7 @@ def assert_calibrated(p):
     assert 0.25 < np.mean(p < 0.5) < 0.65
 
 
+@pytest.mark.slow
 def test_1000_healthy_trials_give_at_most_2_percent_false_alarms():
     p = p_values(1000, at_60_db(U, HEALTHY), at_60_db(U, HEALTHY))
     assert np.mean(p < 0.01) <= 0.02
@@ -86,6 +87,7 @@ def test_calibrated_with_many_lines_coloured_noise_and_hum():
     assert_calibrated(p_values(100, records, records, WIDE_DT))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["lines", "running"])
 def test_two_periods_and_sharply_peaked_noise_give_at_most_2_percent_false_alarms(kind):
     def records(rng):

@@ -36,6 +36,7 @@ def run(folder, *flags):
     return output, int(compilations)
 
 
+@pytest.mark.slow
 def test_a_second_run_compiles_nothing_and_damage_is_harmless(tmp_path):
     output = run(tmp_path, "--no-cache")[0]
     assert not list(tmp_path.iterdir())

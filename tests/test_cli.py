@@ -182,6 +182,7 @@ def test_estimate_then_diagnose(qltf):
     assert "qltf estimate --save" in qltf.error("diagnose", "same0.csv", *slower)
 
 
+@pytest.mark.slow
 def test_fit(qltf):
     start = study(PAPER_STUDY.replace("1e3", "500") + '[fit]\nwrt = "eps2"\norder = 9')
     records = [*measure("run", 0), "--period=64", "--skip-periods=1"]
@@ -261,6 +262,7 @@ def test_as_a_process_with_a_closed_pipe():
     assert (done.returncode, done.stderr) == (0, b"")
 
 
+@pytest.mark.slow
 def test_two_inputs_two_outputs_and_their_distortion(qltf):
     """A static mixer: y = u v and z = u + a u^2."""
     text = """

@@ -12,11 +12,13 @@ def paper_input(factor=1.0):
     return qj.Multitone([2.5, 7.5], [0.25 * factor, 0.75 * factor])
 
 
+@pytest.mark.slow
 def test_the_papers_example():
     assert qj.convergence_radius(DUFFING, paper_input()) == pytest.approx(0.025, rel=0.05)
     assert qj.convergence_radius(DUFFING, paper_input(1e-20)) == pytest.approx(2.5e18, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "radius"),
     [
@@ -33,8 +35,10 @@ def test_static_functions_converge_up_to_their_nearest_singularity(text, radius)
 
 
 @pytest.mark.parametrize("order", [1, 3])
-def test_summing_warns_outside_the_radius_alone(order):
-    qj.qltf(DUFFING, paper_input(0.02), order).spectrum()
+def test_summing_blames_the_order_inside_the_radius_and_the_series_outside(order):
+    qj.qltf(DUFFING, paper_input(1e-4), order).spectrum()
+    with pytest.warns(qj.QLTFWarning, match=r"order \d+ would do"):
+        qj.qltf(DUFFING, paper_input(0.02), order).spectrum()
     with pytest.warns(qj.QLTFWarning, match="diverges") as caught:
         qj.qltf(DUFFING, paper_input(0.03), order).waveform([0.0, 1.0])
     assert caught[0].filename == __file__
@@ -46,6 +50,7 @@ def test_a_response_that_went_through_jit_still_warns():
         r.spectrum()
 
 
+@pytest.mark.slow
 def test_a_distant_kink_bounds_the_radius():
     system = qj.Equation("y' + y + max(y - 1, 0) = u")
     assert qj.convergence_radius(system, qj.Multitone(1.0, 1.0)) == pytest.approx(2**0.5, rel=1e-3)

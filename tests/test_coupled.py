@@ -34,6 +34,7 @@ def test_a_delay_gives_the_enumerated_lines():
     check(qj.qltf(LATE, TONES, 3), DELAY)
 
 
+@pytest.mark.slow
 def test_two_inputs_give_the_enumerated_lines_and_the_simulated_ones():
     text = "y'' + 2y' + 100y + 1e3y^2 + 5e4y^3 + 30v*y = u + 2v' + a*u*v"
     system = qj.Equation(text, {"a": 0.5}, input=("u", "v"))
@@ -67,6 +68,7 @@ def test_sysidentpy_with_several_inputs_of_which_one_has_no_term():
     np.testing.assert_allclose(run.y, model.predict(X=u, y=y[:1])[:, 0], atol=1e-13)
 
 
+@pytest.mark.slow
 def test_lines_are_differentiable_in_the_delay():
     def lines(tau, order=3):
         return qj.qltf(LATE.with_params(tau=tau), TONES, order)[2].G

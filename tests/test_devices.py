@@ -72,10 +72,12 @@ def check(processes, folder, devices, expected):
     np.testing.assert_allclose(stored, expected[: len(stored)], rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_three_devices_equal_one(tmp_path, on_one_device):
     check([launch(tmp_path, 3)], tmp_path, 3, on_one_device)
 
 
+@pytest.mark.slow
 def test_two_processes_equal_one_device(tmp_path, on_one_device):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -19,6 +19,7 @@ def volterra(h, u):
     return sum(h[i] * np.prod([np.roll(u, lag) for lag in i], axis=0) for i in lags)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "method"), [(8, "recursion"), (9, "sum"), (255, "recursion")])
 def test_the_dqltf_of_kernels(count, method):
     u = np.random.default_rng(count).normal(size=count) + 0.4
@@ -33,6 +34,7 @@ def test_the_dqltf_of_kernels(count, method):
     np.testing.assert_allclose(r.waveform(DT * np.arange(count)), y, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_kernels_gfrf_and_sensitivity():
     system, h = qj.Kernels(KERNELS[:2], DT), KERNELS[1]
     a, b = (np.exp(-1j * w * DT * np.arange(3)) for w in (30.0, -70.0))
@@ -53,6 +55,7 @@ def test_tones_fold_at_nyquist():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [6, 7])
 def test_a_continuous_system_does_not_alias(count):
     from scipy.signal import resample
@@ -72,6 +75,7 @@ def test_empty_bins_are_not_lines(dtype):
     np.testing.assert_allclose(qj.Sampled(u, 1 / 4096, floor=1e-3).hz, [1900])
 
 
+@pytest.mark.slow
 def test_gradients_reach_the_empty_bins_of_traced_samples():
     u, h = np.cos(2 * np.pi * np.arange(8) / 8), KERNELS[1]
 

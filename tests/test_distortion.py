@@ -28,6 +28,7 @@ def test_harmonics():
     assert (d.thd, d.thd_dbc) == pytest.approx((thd(A3), 20 * np.log10(thd(A3))), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_thd_is_differentiable_even_at_zero():
     @jax.jit
     @jax.grad
@@ -83,6 +84,7 @@ def test_a_discrete_system_folds():
         r.harmonic_distortion()
 
 
+@pytest.mark.slow
 def test_the_energy_share_of_a_pulse():
     r = qj.qltf(CUBIC, qj.BandLimited((0, np.pi), A, resolution=30), 3)
     # The pulse is A sinc(t), and sinc to the powers 2, 4, 6 integrates to 1, 2/3, 11/20.

@@ -28,6 +28,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(snippets, PAGES)), ids=lambda page: page.name)
 def test_the_snippets_run(page):
     names = {"__name__": "snippet"}
@@ -36,6 +37,7 @@ def test_the_snippets_run(page):
     assert "qj" in names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda s: s.name)
 def test_the_examples_run(script, request, tmp_path, capsys):
     if script.name in ON_MEASURED_DATA:

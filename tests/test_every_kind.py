@@ -46,6 +46,7 @@ def response():
     return qj.qltf(STRUCTURE, TONE, 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", OTHERS)
 def test_the_same_qltfs(response, kind):
     other = qj.qltf(OTHERS[kind], TONE, 5)

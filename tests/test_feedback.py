@@ -55,6 +55,7 @@ def test_a_fractional_damper_and_the_derivative_in_its_order():
     assert np.isfinite(slopes["alpha"][3].G).all()
 
 
+@pytest.mark.slow
 def test_a_measured_response_is_interpolated_and_its_range_is_kept():
     omega = np.geomspace(0.2, 3, 3000)
     values = np.moveaxis(jax.vmap(fractional, (0, None))(omega, {"alpha": 0.5}), 0, -1)
@@ -84,6 +85,7 @@ def test_an_integrator_that_the_loop_holds_has_its_limit_at_zero():
         analyse(system.with_params(k=0.0), tone, 2, wrt=("gain",))
 
 
+@pytest.mark.slow
 def test_a_discrete_state_space_with_a_bias_agrees_with_its_simulation():
     rng = np.random.default_rng(0)
     a, b, c = 0.3 * rng.normal(size=(3, 3)), rng.normal(size=(3, 3)), rng.normal(size=(4, 3))

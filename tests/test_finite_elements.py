@@ -23,6 +23,7 @@ def condensed(M, C, K, left, right):
     return condense(tuple(map(sparse.csr_array, (K, C, M))), *map(np.atleast_2d, (left, right)))
 
 
+@pytest.mark.slow
 def test_a_fine_cantilever_and_its_sweep():
     M, C, K, tip = cantilever(150)
     beam, tone = qj.Structure(M, C, K, tip, tip, cubic, tip, {"k3": 1e7}), qj.Multitone([40], [1])

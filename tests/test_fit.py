@@ -38,6 +38,7 @@ def narx_output(u, repeats=1):
     return y[-(len(u) - 2) // repeats :]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factors", [(10, 10), (0.1, 0.1), (10, 0.1), (0.1, 10), (0, 0)])
 def test_the_papers_model_comes_back_from_a_start_ten_times_off(y, factors):
     start = PAPER.with_params(eps2=1e3 * factors[0], eps3=5e5 * factors[1])
@@ -57,6 +58,7 @@ def test_all_parameters_from_rough_starts(y):
         assert off(qj.fit(start, U, y, DT)) < 1e-5, start
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("colour", "power"), [(0, 0), (0.9, 0), (0, 1)])
 def test_95_percent_intervals_cover_the_truth(y, colour, power):
     rng, covered = np.random.default_rng(1), []
@@ -101,11 +103,13 @@ def test_bounds(y):
     assert off(qj.fit(start, U, y, DT, wrt=EPS, bounds={"eps2": (100, 1001)})) < 1e-6
 
 
+@pytest.mark.slow
 def test_coarse_samples_do_not_alias_the_model(y):
     fit = qj.fit(PAPER.with_params(eps3=1e5), U[::16], y[::16], 16 * DT, wrt=EPS)
     assert off(fit) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "text", ["y'' + y' + 4*y + y'^2 = u + u'", "y'' + y' + sin(y) + y*exp(u*y') = u + 0.5"]
 )
@@ -140,6 +144,7 @@ def test_data_near_or_beyond_the_radius_never_pass_in_silence(factor):
         qj.fit(PAPER, factor * U, y, DT, wrt=EPS, method="series")
 
 
+@pytest.mark.slow
 def test_a_kink_that_the_response_reaches():
     u, clipped = np.sin(2 * np.pi * np.arange(16) / 16), "y[k] = a*min(u[k], 0.9)"
     system = qj.Equation(clipped, {"a": 2}, dt=1)
@@ -162,6 +167,7 @@ def test_a_parameter_that_cannot_be_identified(y):
         qj.fit(PAPER, U / 20, faint + noise / 20, DT, wrt=EPS)
 
 
+@pytest.mark.slow
 def test_a_record_that_is_not_periodic_beyond_the_series():
     tones, t = qj.Multitone([2.5, 7.1], [0.25, 0.75]), 0.02 * np.arange(500)
     u, run = tones.waveform(t), qj.simulate(PAPER, tones, t)
@@ -171,6 +177,7 @@ def test_a_record_that_is_not_periodic_beyond_the_series():
     assert off(fit) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_discrete_model_periodic_or_not():
     u, start = 0.3 * np.random.default_rng(4).standard_normal(400), NARX.with_params(a=0, b=0, c=1)
     assert off(qj.fit(start, u, narx_output(u, 2), 0.01), NARX) < 1e-8
@@ -184,6 +191,7 @@ def test_a_discrete_model_periodic_or_not():
         qj.fit(start, *late)
 
 
+@pytest.mark.slow
 def test_several_outputs_an_array_parameter_and_the_bias():
     def rates(x, u, p):
         return x[1], u - p["k"][0] * x[0] - p["k"][1] * x[0] ** 2 - x[1]
@@ -256,6 +264,7 @@ def test_refusals(y, options, message):
         qj.fit(**{"system": PAPER, "u": U, "y": y, "dt": DT, "wrt": EPS} | options)
 
 
+@pytest.mark.slow
 def test_signs_that_make_no_difference_are_those_of_the_start(data):
     from benchmarks import silverbox
 
@@ -265,6 +274,7 @@ def test_signs_that_make_no_difference_are_those_of_the_start(data):
     assert fit.params["zeta"] == pytest.approx(0.049, abs=0.003)
 
 
+@pytest.mark.slow
 def test_the_silverbox_example(data, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("QLTF_DATA", str(data))

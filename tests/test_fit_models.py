@@ -22,6 +22,7 @@ def assert_found(fit, truth, rtol=1e-5):
     assert fit.params == pytest.approx({name: truth[name] for name in fit.params}, rel=rtol)
 
 
+@pytest.mark.slow
 def test_the_papers_example_at_forty_times_its_radius():
     def force(t):
         return 0.25 * np.cos(2.5 * t) + 0.75 * np.cos(7.5 * t)
@@ -35,6 +36,7 @@ def test_the_papers_example_at_forty_times_its_radius():
     assert_found(fit, qj.Duffing(10, 0.1, 1e3, 5e5).params)
 
 
+@pytest.mark.slow
 def test_the_larger_of_two_coexisting_responses():
     def slope(t, x):
         return x[1], 0.2 * np.cos(1.4 * t) - 0.1 * x[1] - x[0] - x[0] ** 3
@@ -73,6 +75,7 @@ def chain(kind):
     return qj.Feedback(linear, lambda v, p: p["k3"] * v**3, {"k3": 0.3}, outputs=2, stable=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["structure", "feedback"])
 def test_one_rig_written_in_each_kind(kind):
     fit = qj.fit(chain(kind), *two_masses(1.5), method="harmonic_balance")
@@ -80,6 +83,7 @@ def test_one_rig_written_in_each_kind(kind):
     assert fit.residuals.shape == (2, COUNT) and "by harmonic balance" in repr(fit)
 
 
+@pytest.mark.slow
 def test_coupled_equations_with_a_delay_and_two_inputs():
     u, dt = np.r_[tones([1], [0.1], COUNT), tones([2], [0.1j], COUNT)], 2 * np.pi / COUNT
     omega, y = np.arange(COUNT // 2 + 1), np.zeros((2, COUNT))

@@ -38,6 +38,7 @@ def test_user_gfrfs_are_symmetrised():
     assert qj.gfrf(system, 1, 2, 3, 5) == pytest.approx(want)
 
 
+@pytest.mark.slow
 def test_transformations_in_parameters_and_frequencies():
     def size(eps2, w):
         return qj.gfrf(DUFFING.with_params(eps2=eps2), w, 3.0, -1.0).real

@@ -62,6 +62,7 @@ RESONANCE = control.tf([2, 9], [1, 0.6, 9])
 SHARP = signal.butter(9, 0.03, output="zpk")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("before", "after", "dt"),
     [

@@ -41,6 +41,7 @@ def solve(equations, forcing):
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (*z, on_pole))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [4, 8])
 def test_sparse_equations_in_wild_units(n):
     rng = np.random.default_rng(n)

@@ -41,6 +41,7 @@ def test_no_public_signature_takes_or_gives_just_any():
     assert [x for x in vague if not re.fullmatch(foreign, x)] == ["Sweep.value: return"]
 
 
+@pytest.mark.slow
 def test_a_users_script_passes_strict_type_checking(tmp_path):
     from mypy import api
 
@@ -53,6 +54,7 @@ def test_a_users_script_passes_strict_type_checking(tmp_path):
     assert status == 0, report
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", qj.__all__)
 def test_the_example_in_the_docstring(name, tmp_path, monkeypatch):
     import matplotlib.pyplot as plt

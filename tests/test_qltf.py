@@ -21,6 +21,7 @@ def test_table_3():
     assert "0.432091       180.00" in repr(lines)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["recursion", "sum"])
 @pytest.mark.parametrize("name", CASES)
 def test_reference_values(name, method):
@@ -36,6 +37,7 @@ def test_reference_values(name, method):
         np.testing.assert_array_equal(r[n].valid, ~np.isnan(real))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "method"), [(0, "sum"), (1, "recursion"), (2, "recursion")])
 def test_random_equations_against_brute_force(seed, method):
     rng = np.random.default_rng(seed)
@@ -57,6 +59,7 @@ def test_random_equations_against_brute_force(seed, method):
         np.testing.assert_allclose(lines.G, Y / U, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_sum_in_blocks_and_its_derivative_against_direct_convolution():
     harmonics = np.arange(1, 18)  # in blocks of two at orders 3 and 4, the last half empty
     amplitude = np.exp(1j * harmonics**2)
@@ -80,6 +83,7 @@ def lopsided(a, b, c):
     return -100 * H[0](a + b + c) * H[0](a) * (2e3 * H[1](b, c) + 5e5 * H[0](b) * H[0](c))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("h3", [H[2], lopsided])
 def test_property_3_2_an_asymmetric_gfrf_gives_the_same(h3):
     # Enough evenly spaced tones for blocks, and for the symmetry to be looked into.
@@ -106,6 +110,7 @@ def test_the_spectrum_keeps_a_line_whose_input_power_vanishes():
     np.testing.assert_allclose(r._summed().at([0, 2]), Y[:2] / [2 * np.pi, np.pi], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_waveform_of_a_static_polynomial():
     tones, t = qj.Multitone([0, 1, 2**0.5], [0.1, 0.5, 0.2], [0, 1, 2]), np.linspace(0, 9, 50)
     u = 0.1 + 0.5 * np.cos(t + 1) + 0.2 * np.cos(2**0.5 * t + 2)

@@ -48,6 +48,7 @@ def test_one_executable_serves_grids_of_similar_size(harmonics, compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_executables_are_dropped_when_there_are_too_many(monkeypatch):
     def live():
         gc.collect()
@@ -101,6 +102,7 @@ def test_a_device_has_its_own_memory():
         memory.require(2 * GB, "work", "Do less.", Device())
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="ulimit -v")
 def test_work_beyond_ulimit_is_refused_before_it_starts():
     script = (

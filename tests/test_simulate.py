@@ -82,6 +82,7 @@ def test_a_blow_up_is_reported_with_its_time():
         qj.simulate(qj.Equation("y[k] = y[k-1]^2 + u[k]", dt=0.01), one, 0.01 * np.arange(50))
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_both_kinds_of_derivative():
     def final(eps3, **options):
         t = jnp.linspace(0, 1, 11)

@@ -22,6 +22,7 @@ def by_scipy(rates, x0):
     return integrate.solve_ivp(rates, T[[0, -1]], x0, t_eval=T, **options).y
 
 
+@pytest.mark.slow
 def test_an_algebraic_unknown_against_scipy():
     def force(x, z):
         return optimize.brentq(lambda w: w + 0.4 * w**3 - 0.7 * x * (x - z), -9, 9, xtol=1e-15)
@@ -87,6 +88,7 @@ def delayed_step(t, tau):
     return terms.sum(0)
 
 
+@pytest.mark.slow
 def test_delays_and_their_derivative_against_the_method_of_steps():
     system = qj.Equation(["x' + w(t-tau) = u(t-tau/2)", "w = x", "y = x(t-0.95)"], {"tau": 1.0})
 
@@ -99,6 +101,7 @@ def test_delays_and_their_derivative_against_the_method_of_steps():
     assert error(got[1], want[1]) < 1e-5
 
 
+@pytest.mark.slow
 def test_the_steady_state_with_a_delay_is_the_sum_of_the_series():
     state = qj.steady_state(LATE, TONES)
     omega, amplitude = qj.output_spectrum(LATE, TONES, 9)

@@ -178,6 +178,7 @@ def table():
     return dict(zip(CASES, coefficients(system), strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*cannot be computed to 1e-8")  # polynomials end in round-off
 @pytest.mark.parametrize("name", CASES)
 def test_taylor_coefficients_in_a_state_space(table, name):
@@ -310,6 +311,7 @@ def test_the_equilibrium_moves_with_the_true_derivative():
     assert jax.jit(jax.value_and_grad(root))(10.0) == pytest.approx((2, 1 / 13))
 
 
+@pytest.mark.slow
 def test_a_gradient_passes_through_a_mass_matrix_and_a_kink_nearby():
     def f(x, u, p):
         return jnp.linalg.solve(jnp.array([[1, x[0]], [x[0], 2]]), u - x * jnp.abs(x))

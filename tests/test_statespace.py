@@ -32,6 +32,7 @@ def close(found, expected, rtol=1e-10):
     np.testing.assert_allclose(found, expected, rtol=rtol, equal_nan=False)
 
 
+@pytest.mark.slow
 def test_four_kinds_of_system_give_one_answer():
     def h1(w):
         return 1 / (9 - w**2 + 0.6j * w)
@@ -50,6 +51,7 @@ def test_four_kinds_of_system_give_one_answer():
             close(r[n].G, expected[n].G)
 
 
+@pytest.mark.slow
 def test_a_biased_diode_agrees_with_ngspice():
     def rate(v, u, p):
         return ((u - v) / 1000 - 1e-14 * (jnp.exp(v / 0.025864917) - 1)) / 1e-7
@@ -62,6 +64,7 @@ def test_a_biased_diode_agrees_with_ngspice():
         close(harmonics, [-2.5946265e-5 + 1.40382445e-5j, 2.01047228e-7 - 4.5988593e-7j], 1e-4)
 
 
+@pytest.mark.slow
 def test_several_outputs_with_feed_through_in_discrete_time():
     def step(x, u, p):  # x = y[k-1], u[k-1], u[k-2]
         return [0.5 * x[0] + 0.3 * x[0] * x[1] + x[2] + 0.1, u, x[1]]
@@ -82,6 +85,7 @@ def test_several_outputs_with_feed_through_in_discrete_time():
     close(output(r.state, jnp.ones(1))[1], 1.2 + 2 * 1.2**2)
 
 
+@pytest.mark.slow
 def test_sensitivity_to_an_array_and_through_the_equilibrium():
     system = oscillator().with_params(u0=0.5)
     s = qj.sensitivity(system, TONES, 2, ("eps", "u0"), "recursion")
@@ -93,6 +97,7 @@ def test_sensitivity_to_an_array_and_through_the_equilibrium():
         close(np.dot(direction, s[name].equilibrium), slope, 1e-6)
 
 
+@pytest.mark.slow
 def test_jit_vmap_grad_and_hessian():
     def derivatives(system):
         def size(zeta):
@@ -133,6 +138,7 @@ def exact_springs(masses, spacing, amplitude, order):
     return G
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*cannot be computed to 1e-8")
 def test_every_valid_line_along_a_chain_is_accurate_and_it_lowers_for_cuda():
     amplitude = np.exp(2j * np.pi * np.random.default_rng(0).random(8))
@@ -198,6 +204,7 @@ def driven(n, row):
     return np.eye(n)[:, row, None] * np.ones(len(OMEGA))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [2, 4, 14])
 @pytest.mark.parametrize("kind", MATRICES)
 def test_each_state_is_accurate_or_says_that_it_is_not(kind, n):
@@ -247,6 +254,7 @@ def test_a_conserved_total_is_never_given_an_arbitrary_value(n, sign):
     assert compiled(matrix, driven(n, 0) - sign * driven(n, 1), 0.0)[2][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [4, 8])
 def test_gradients_of_the_resolvent(n):
     def plain(matrix, b):

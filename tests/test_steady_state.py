@@ -27,6 +27,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*cannot be computed to 1e-8")  # G_n is not used here
 @pytest.mark.parametrize("case", CASES)
 def test_the_series_approaches_the_steady_state_down_to_the_solvers_tolerance(case):
@@ -73,6 +74,7 @@ def test_harmonics_of_a_kink_do_not_alias():
         qj.steady_state(qj.Equation("y = sign(u)"), qj.Multitone(1.0, 1.0))
 
 
+@pytest.mark.slow
 def test_a_held_input_has_the_lines_of_its_staircase():
     u = np.random.default_rng(0).standard_normal(12)
     samples, linear = qj.Sampled(u, 0.1), PAPER.with_params(eps2=0, eps3=0)
@@ -95,6 +97,7 @@ def test_subharmonics_chaos_and_blow_up():
         qj.steady_state(PAPER.with_params(eps3=-5e5), qj.Multitone([2.5, 7.5], 1.0))
 
 
+@pytest.mark.slow
 def test_an_unstable_periodic_solution_is_left_and_the_period_is_the_least():
     pumped, pump = qj.Equation("x'' + (1 - u) x + x^3 + 0.005x' = 0"), qj.Multitone(2.0, 0.03)
     with pytest.warns(qj.QLTFWarning, match=r"unstable.*grows by 1\.0158.*after 2 periods"):

@@ -77,6 +77,7 @@ def narx_models(_, rng):
     return NARX.with_params(a=a, b=b, c=c), omega, 1.0, np.arange(53.0), iterate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "term"),
     [*((oscillators, x) for x in ("a2", "a3", "a5", "a7", "s")), (narx_models, "narx")],
@@ -124,6 +125,7 @@ def two_outputs(x, u, p):
 BIASED = qj.StateSpace(lambda x, u, p: (x[1], u - x[1] - jnp.sinh(x[0])), two_outputs, [0, 0], u0=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("system", "input"),
     [
@@ -149,6 +151,7 @@ def test_output_spectrum_is_the_lines_summed(system, input):
     assert_allclose(fast.error, off, rtol=0.15, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_many_tones_without_a_common_period_have_an_error_too():
     tones = qj.Multitone(3 * np.sqrt([2, 3, 5, 7, 11]), 1e-3)
     low, high = qj.qltf(DUFFING, tones, 2).spectrum(), qj.qltf(DUFFING, tones, 5)._summed()
@@ -162,6 +165,7 @@ def test_round_off_on_a_large_bias_is_not_taken_for_an_error():
         assert (qj.output_spectrum(BIASED, qj.Multitone([0.5, 1.0], level), 3).error < 1e-6).all()
 
 
+@pytest.mark.slow
 def test_the_error_is_an_array_under_jit_and_vmap():
     def response(level):
         return qj.qltf(DUFFING, qj.Multitone(TONES.omega, level * TONES.amplitude), 3)

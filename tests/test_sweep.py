@@ -92,6 +92,7 @@ def test_base_frequencies_where_aliases_meet_are_marked():
     np.testing.assert_allclose(r[3].G[1], 1 / (1 - 0.5 * np.exp(-1j * np.array([2, 6]))))
 
 
+@pytest.mark.slow
 def test_a_state_space_with_two_outputs_and_an_array_parameter():
     def f(x, u, p):
         return x[1], u - 2 * x[1] - 100 * (x[0] + p["e"][0] * x[0] ** 2 + p["e"][1] * x[0] ** 3)
@@ -103,6 +104,7 @@ def test_a_state_space_with_two_outputs_and_an_array_parameter():
     assert r.to_xarray().G_3.dims == ("e", "output", "omega_3")
 
 
+@pytest.mark.slow
 def test_a_structure_with_ten_outputs_by_both_paths():
     K, unit = 2 * np.eye(10) - np.eye(10, k=1) - np.eye(10, k=-1), np.eye(10)
     chain = qj.Structure(
@@ -125,6 +127,7 @@ def test_gfrfs_sweep_by_the_sum():
     np.testing.assert_allclose(r[2].G, [exact(2, zeta=z) for z in ZETAS], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_steep_input_falls_back_to_finer_tiles():
     harmonics = np.arange(1, 81)
     amplitude = np.where(harmonics < 40, 1, 1e-9) * np.exp(1j * harmonics**2.0)

@@ -57,6 +57,7 @@ def saved_points(monkeypatch):
     return points
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_and_refuses_another_study(tmp_path, saved_points):
     path = tmp_path / "sweep.nc"
     assert subprocess.run([sys.executable, "-c", KILLED, path]).returncode == -signal.SIGKILL
@@ -94,6 +95,7 @@ def test_a_reduction_is_known_by_what_it_computes(tmp_path):
         run(tmp_path / "s.nc", reduce=scaled(3.0))
 
 
+@pytest.mark.slow
 def test_a_model_is_known_by_what_it_computes(tmp_path):
     def model(k):
         return qj.StateSpace(
@@ -106,6 +108,7 @@ def test_a_model_is_known_by_what_it_computes(tmp_path):
         run(tmp_path / "s.nc", model(2.0))
 
 
+@pytest.mark.slow
 def test_the_file_describes_itself(tmp_path):
     r = qj.sweep(DUFFING, TONE, 2, {"zeta": ZETAS}, amplitude=[[1j], [2.0]])
     r.save(tmp_path / "s.nc")
@@ -136,6 +139,7 @@ def begin_version_1(path, name):
     return parts
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(jax.__version__ != FORMER["jax"], reason="another version of JAX")
 @pytest.mark.parametrize("name", FORMER["fingerprints"])
 def test_version_1_studies_of_every_kind_are_recognised(name, tmp_path, monkeypatch):
@@ -166,6 +170,7 @@ def test_failed_points_of_version_1_are_judged_again(tmp_path, saved_points):
     np.testing.assert_allclose(r[4].G, fresh[4].G * [[1], [2]], rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_the_fingerprint_outlives_changes_to_the_package(tmp_path, monkeypatch):
     def figures(r):
         return {"thd": r.harmonic_distortion().thd, "second": r[2].at(8.0)}

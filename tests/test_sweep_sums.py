@@ -55,6 +55,7 @@ def test_a_reduction_of_the_sum_marks_diverging_points_and_computes_no_line(monk
     assert np.isnan(panel.lines[0].get_ydata()[2]) and "1 of 3" in panel.get_title()
 
 
+@pytest.mark.slow
 def test_a_figure_that_rests_on_a_missing_order_is_marked():
     system = qj.Equation("y'' + 0.1y' + y + a*y^3 + y^5 = u", {"a": 1.0})
     with pytest.warns(qj.QLTFWarning, match="marks 1 where the orders left out change"):
@@ -88,6 +89,7 @@ def tone_map():
     return qj.sweep(DUFFING, PAIR, 3, omega=[W1, W2])
 
 
+@pytest.mark.slow
 def test_moving_tones_give_what_qltf_gives_also_where_lines_meet(tone_map):
     assert list(tone_map.axes) == ["tone_1", "tone_2"] and not tone_map.failed.any()
     spectrum, figures = tone_map.spectrum(), tone_map.intermodulation()
@@ -132,6 +134,7 @@ MIXER = qj.Equation("y' + y = a*u*v + u^2", {"a": 1.0}, input=("u", "v"))
 CARRIERS = [qj.Multitone(5.0, 2.0), qj.Multitone(3.0, 0.5)]
 
 
+@pytest.mark.slow
 def test_several_inputs_give_a_mixers_parts_and_output(tmp_path):
     qj.sweep(MIXER, CARRIERS, 2, {"a": [1.0, 3.0]}, path=tmp_path / "s.nc")
     r = qj.load_sweep(tmp_path / "s.nc")
@@ -162,6 +165,7 @@ def integrated(omega, level):
     return np.fft.rfft(y)[1:4] / 64
 
 
+@pytest.mark.slow
 def test_harmonic_balance_goes_beyond_the_radius(tmp_path):
     bases, levels = [0.3, 1.0, 2.5], [0.01, 1.0]
     r = qj.sweep(
@@ -200,6 +204,7 @@ def command(tmp_path, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_a_study_maps_intermodulation(command, tone_map):
     found = command(f"""
         input = {{ kind = "multitone", omega = {PAIR.omega.tolist()}, amplitude = [1e-4, 2e-4] }}
@@ -212,6 +217,7 @@ def test_a_study_maps_intermodulation(command, tone_map):
     assert max(found["error"]) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_study_by_harmonic_balance_marks_what_misses_the_tolerance(command):
     found = command("""
         input = { kind = "multitone", omega = [4], amplitude = [1] }

@@ -41,7 +41,7 @@ def test_a_response_row_by_row():
     assert list(table["omega"]) == [1, 3, 0, 2, 4, 6]
     H = 1 / (99 + 2j)
     first = [1, 1, 0.5 / np.pi, H.real, H.imag, abs(H), np.angle(H, deg=True)]
-    assert list(table.iloc[0])[:-1] == pytest.approx(
+    assert list(table.iloc[0])[:-2] == pytest.approx(
         [*first, np.pi * H.real, np.pi * H.imag, np.pi, 0]
     )
     (invalid,) = table[~table["valid"]].itertuples()

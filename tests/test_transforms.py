@@ -19,6 +19,7 @@ def difference(f, x, step):
     return (8 * (f(x + step) - f(x - step)) - f(x + 2 * step) + f(x - 2 * step)) / (12 * step)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("eps2", "method"), [(1e3, "recursion"), (0.0, "recursion"), (1e3, "sum")])
 def test_sensitivities(eps2, method):
     steps = {"eps2": 1.0, "eps3": 1e3, "zeta": 1e-4, "omega_n": 1e-3}
@@ -33,6 +34,7 @@ def test_sensitivities(eps2, method):
             np.testing.assert_allclose(s[name][n].Y, s[name][n].G * s[name][n].U, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_reverse_mode_through_tiles_in_parameters_and_amplitudes():
     harmonics = np.arange(1, 61)
     amplitude, direction = np.exp(1j * harmonics**2.0), np.cos(harmonics) + 0.5j
@@ -51,6 +53,7 @@ def test_reverse_mode_through_tiles_in_parameters_and_amplitudes():
     np.testing.assert_allclose(jax.jit(jax.grad(loss, (0, 1)))(0.1, 0.0), want, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_hessians_under_vmap_at_eps2_zero_too():
     def value(p):
         return qj.qltf(DUFFING.with_params(eps2=p[0], zeta=p[1]), TONES, 3)[3].G[1].imag

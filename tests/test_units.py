@@ -129,6 +129,7 @@ def lowpass(rng, order, form):
     return basis @ a @ basis.T, basis[:, 0], gain * basis[:, -1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["zpk", "ba", "dense"])
 def test_filters_with_feedback(form):
     rng, tally = np.random.default_rng(1), Tally()
@@ -147,6 +148,7 @@ def second_order(mass, damping, stiffness, load, tap, output, cube):
     return a, b, np.pad([output, tap], ((0, 0), (0, n))), 0.0, cube
 
 
+@pytest.mark.slow
 def test_chains_from_end_to_end():
     rng, tally = np.random.default_rng(2), Tally()
     for masses in [*range(2, 21, 2)] * 2:
@@ -184,6 +186,7 @@ def test_beams():
     tally.finish("beams", 0.05)
 
 
+@pytest.mark.slow
 def test_the_beam_with_its_mass_matrix_solved_in_the_model():
     mass, damping, stiffness, tip = cantilever(10)[:4]
 
@@ -200,6 +203,7 @@ def test_the_beam_with_its_mass_matrix_solved_in_the_model():
     assert Tally().check(system, 40.0, third_order(gain, 0, 1e7), "solved").all()
 
 
+@pytest.mark.slow
 def test_a_filter_from_scipy_at_ten_megahertz():
     zpk = signal.butter(8, 2e7 * np.pi, analog=True, output="zpk")
     system = qj.StateSpace.from_blocks(signal.lti(*zpk), jnp.tanh)
@@ -296,6 +300,7 @@ def test_long_lags():
     np.testing.assert_allclose(found, expected, rtol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*32")
 def test_32_bit_floats_keep_their_promise():
     rng, tally = np.random.default_rng(7), Tally()

@@ -79,12 +79,12 @@ def _unpacked_size(path: Path) -> int:
 
 
 def _decoded(path: Path, names: list[str] | None = None) -> dict[str, Any]:
-    # Importing mat-io sets this option of pandas, which must not outlast the call.
-    as_it_needs = optional("pandas", "files").option_context("future.infer_string", True)
-    with as_it_needs, warnings.catch_warnings():
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of display formats, time zones and the like
-        load = optional("matio", "files").load_from_mat
-        loaded = load(path, variable_names=names and [*names], add_table_attrs=True)
+        # Importing mat-io sets this option of pandas, which must not outlast the call.
+        with optional("pandas", "files").option_context("future.infer_string", True):
+            load = optional("matio", "files").load_from_mat
+            loaded = load(path, variable_names=names and [*names], add_table_attrs=True)
     return {name: value for name, value in loaded.items() if not name.startswith("__")}
 
 

@@ -174,7 +174,7 @@ def weights(basis: Basis, scale: Sizes) -> Vector:
     return _spread(basis, (scale > 0) / (xp.sqrt(share) * xp.where(scale > 0, scale, 1)))
 
 
-def advance(
+def step_along(
     path: Path,
     walk: Walk,
     stop: Scalar,

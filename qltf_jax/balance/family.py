@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
-from qltf_jax.balance.continuation import Path, Walk, advance, stuck, to_unknowns
+from qltf_jax.balance.continuation import Path, Walk, step_along, stuck, to_unknowns
 from qltf_jax.balance.converge import pose
 from qltf_jax.balance.jacobian import Jacobian
 from qltf_jax.balance.plan import Plan
@@ -184,7 +184,7 @@ def walk_on(
         stop = jnp.where(walk.tangent[-1] > 0, between[1], between[0])
         problem, equations, z = posed(to_unknowns(basis, walk.point), walk.point[-1])
         path = Path(linearised, basis, dense, problem.residual(equations=equations).jumps(z))
-        walk = advance(path, walk, stop, longest, precise=True)
+        walk = step_along(path, walk, stop, longest, precise=True)
         points = jax.tree.map(
             lambda every, one: lax.dynamic_update_index_in_dim(every, one, count, 0),
             points,

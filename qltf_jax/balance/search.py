@@ -17,7 +17,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qltf_jax.balance.continuation import Path, Walk, advance, select, stuck, to_point, to_unknowns
+from qltf_jax.balance.continuation import (
+    Path,
+    Walk,
+    select,
+    step_along,
+    stuck,
+    to_point,
+    to_unknowns,
+)
 from qltf_jax.balance.jacobian import Jacobian, contract, generic
 from qltf_jax.balance.residual import Residual, Unknowns
 from qltf_jax.core.types import AnyArray
@@ -84,7 +92,7 @@ def _follow(path: Path, walk: Walk, attempt: Array, steps: int) -> tuple[Walk, A
     def step(state: tuple[Walk, Array]) -> tuple[Walk, Array]:
         walk, count = state
         longest = jnp.where(imperfect, 0.5, 1.0)
-        return advance(path, walk, 1.0, longest, free=free, oriented=imperfect), count + 1
+        return step_along(path, walk, 1.0, longest, free=free, oriented=imperfect), count + 1
 
     walk, _ = lax.while_loop(goes_on, step, (walk._replace(moved=jnp.zeros(())), jnp.array(0)))
     return walk, arrived(walk)

@@ -78,16 +78,16 @@ def _real_keys(tones: np.ndarray, order: int) -> Iterator[np.ndarray]:
     # Extended precision keeps a small difference of large tones accurate.
     step, reached = signed(tones)[0].astype(np.longdouble), tones.astype(np.longdouble)
 
-    def advance(keys: np.ndarray, n: int) -> np.ndarray:
+    def extend(keys: np.ndarray, n: int) -> np.ndarray:
         return _add_reals(keys, step, n * TOLERANCE * tones[-1])
 
     for n in range(2, order + 1):
         _refuse_above(_MOST_SUMS, len(reached) * len(step), "sums of tones", n)
         if n < order and len(reached) * len(step) > 10**6:
             # A part of this order can already show that the next one will not fit.
-            part = advance(reached[: 10**6 // len(step)], n)
+            part = extend(reached[: 10**6 // len(step)], n)
             _refuse_above(_MOST_SUMS, len(part) * len(step), "sums of tones", n + 1)
-        reached = advance(reached, n)
+        reached = extend(reached, n)
         yield reached.astype(float)
 
 

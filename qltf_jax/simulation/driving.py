@@ -9,7 +9,14 @@ from qltf_jax.core.tree import namespace
 from qltf_jax.inputs.base import Periodic, each_input
 from qltf_jax.inputs.sampled import Sampled
 from qltf_jax.planning.lattice import TOLERANCE, harmonics
-from qltf_jax.simulation.excitation import Drive, Held, Several, Spline, Tones, periodic_samples
+from qltf_jax.simulation.excitation import (
+    Excitation,
+    Held,
+    Several,
+    Spline,
+    Tones,
+    periodic_samples,
+)
 from qltf_jax.spectra.spectrum import Spectrum
 from qltf_jax.systems.base import System, check_system
 
@@ -28,7 +35,7 @@ def check_simulated(system: Any, input: Any) -> list[Periodic]:
     return each_input(input, system)
 
 
-def make_drive(system: System, inputs: list[Periodic], hold: bool) -> Drive:
+def make_drive(system: System, inputs: list[Periodic], hold: bool) -> Excitation:
     """The input terms of a continuous system."""
     dynamics = system._dynamics()
     steps = [one.dt for one in inputs if isinstance(one, Sampled)]
@@ -43,7 +50,7 @@ def make_drive(system: System, inputs: list[Periodic], hold: bool) -> Drive:
     return Several(drives, dynamics.input_of)
 
 
-def _drive(input: Periodic, terms: tuple[int, ...], hold: bool) -> Drive:
+def _drive(input: Periodic, terms: tuple[int, ...], hold: bool) -> Excitation:
     omega = input.omega
     if hold and isinstance(input, Sampled):
         return Held(periodic_samples(input._bins, input.amplitude, input._samples), input.dt, terms)

@@ -26,7 +26,7 @@ def just_before(t: Array) -> Array:
     return jnp.where(t == 0, -jnp.finfo(t.dtype).tiny, jnp.nextafter(t, -jnp.inf))
 
 
-class Drive(Node):
+class Excitation(Node):
     """`longest_step` is short enough that a solver cannot step over a feature of the input."""
 
     longest_step: Any
@@ -40,14 +40,14 @@ class Drive(Node):
         return None
 
 
-class Several(Drive):
+class Several(Excitation):
     """One drive for each input. `order` puts their terms, joined, into the system's order."""
 
     _children = ("drives", "longest_step")
-    drives: list[Drive]
+    drives: list[Excitation]
     order: np.ndarray
 
-    def __init__(self, drives: list[Drive], input_of: tuple[int, ...]) -> None:
+    def __init__(self, drives: list[Excitation], input_of: tuple[int, ...]) -> None:
         self._set(drives=drives, order=np.argsort(np.argsort(input_of, kind="stable")))
         self._set(longest_step=min(drive.longest_step for drive in drives))
 
@@ -80,7 +80,7 @@ def periodic_samples(bins: np.ndarray, amplitude: Any, count: int) -> Any:
     return jnp.fft.irfft(spectrum.at[..., bins].add(amplitude), count)
 
 
-class Tones(Drive):
+class Tones(Excitation):
     """A few cosines, summed at each time."""
 
     _children = ("omega", "amplitude", "longest_step")
@@ -113,7 +113,7 @@ def _spline_pieces() -> np.ndarray:
     return np.array(pieces) / math.factorial(degree)
 
 
-class Spline(Drive):
+class Spline(Excitation):
     """Many harmonics of one period, at a cost per time that does not depend on their number.
 
     The spline's coefficients are samples of the signal, with each line first divided by the
@@ -145,7 +145,7 @@ class Spline(Drive):
         return (lax.dynamic_slice_in_dim(self.table, first, _TAPS, 1) * weights).sum(1)
 
 
-class Held(Drive):
+class Held(Excitation):
     """Periodic samples, each held until the next. The input has no derivatives."""
 
     _children = ("samples", "longest_step")

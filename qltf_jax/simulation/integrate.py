@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from qltf_jax.core.tree import Node
-from qltf_jax.simulation.excitation import Drive, Jumps, just_before
+from qltf_jax.simulation.excitation import Excitation, Jumps, just_before
 from qltf_jax.simulation.history import Echoes, History
 from qltf_jax.systems.base import System
 from qltf_jax.systems.dynamics import Dynamics
@@ -56,7 +56,7 @@ def _motion(y: Array, x: Array, reached: Any = np.inf, exhausted: Any = False) -
 class _Prompt:
     """The equation that the solver gets for a system without delays."""
 
-    def __init__(self, dynamics: Dynamics, drive: Drive, end: Array) -> None:
+    def __init__(self, dynamics: Dynamics, drive: Excitation, end: Array) -> None:
         self.dynamics, self.drive = dynamics, drive
         self.jumps: Jumps | None = drive.held()
         self.longest_step = drive.longest_step
@@ -64,7 +64,7 @@ class _Prompt:
         self.last = None if self.jumps is None else just_before(end)
 
     def rates(self, time: Array, x: Array, past: Any) -> Array:
-        return self.dynamics.advance(x, self.drive(self.before_end(time)))
+        return self.dynamics.evolve(x, self.drive(self.before_end(time)))
 
     def reading(self, time: Array, saved: Array) -> tuple[Array, Array]:
         """The output and the system's state, from what the solver has saved."""
@@ -81,7 +81,7 @@ class _Delayed(_Prompt):
     the steps short enough for the polynomials of the `History` too.
     """
 
-    def __init__(self, dynamics: Dynamics, drive: Drive, end: Array, origin: Array) -> None:
+    def __init__(self, dynamics: Dynamics, drive: Excitation, end: Array, origin: Array) -> None:
         super().__init__(dynamics, drive, end)
         assert dynamics.delays is not None
         self.origin, self.delays = origin, (delays := dynamics.delays)
@@ -104,7 +104,7 @@ class _Delayed(_Prompt):
     def rates(self, time: Array, x: Array, past: History) -> Array:
         terms, own = self.terms(self.before_end(time), past), self.own(x)
         copies = (self.delays.signals(own, terms) - x[len(own) :]) / self.lags
-        return jnp.concatenate([self.dynamics.advance(own, terms), copies])
+        return jnp.concatenate([self.dynamics.evolve(own, terms), copies])
 
     def extend(self, past: History, begin: Array, end: Array, x: Any) -> History:
         return past.extended(
@@ -154,7 +154,7 @@ def past_at_rest(system: System, x0: Array, start: Array, steps: int) -> History
 @jax.jit
 def integrate(
     system: System,
-    drive: Drive,
+    drive: Excitation,
     x0: Array,
     start: Any,
     t: Array,
@@ -248,6 +248,6 @@ def iterate(system: System, u: Array, x0: Array) -> Motion:
 
     def step(x: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
         terms = u[rows, k + offsets]
-        return dynamics.advance(x, terms), (dynamics.output(x, terms), x)
+        return dynamics.evolve(x, terms), (dynamics.output(x, terms), x)
 
     return _motion(*lax.scan(step, x0, jnp.arange(u.shape[1] - past))[1])

@@ -10,7 +10,7 @@ from qltf_jax.core.tree import concrete
 from qltf_jax.inputs.base import Periodic, Tones
 from qltf_jax.inputs.sampled import Sampled
 from qltf_jax.planning.lattice import TOLERANCE, harmonics
-from qltf_jax.simulation.excitation import Drive, periodic_samples
+from qltf_jax.simulation.excitation import Excitation, periodic_samples
 from qltf_jax.simulation.history import History
 from qltf_jax.simulation.integrate import Method, Motion, iterate, longest_lag, longest_lead
 from qltf_jax.simulation.simulate import check_motion, follow
@@ -90,7 +90,7 @@ class Laps:
 
 class Continuous(Laps):
     def __init__(
-        self, system: System, drive: Drive, period: float, points: int, method: Method
+        self, system: System, drive: Excitation, period: float, points: int, method: Method
     ) -> None:
         self.system, self.drive, self.duration = system, jax.device_put(drive), period
         self.points, self.method, self.delays = points, method, system._dynamics().delays

@@ -15,7 +15,7 @@ from qltf_jax.core.tree import concrete, is_traced, namespace
 from qltf_jax.core.types import Numbers, Scalar
 from qltf_jax.inputs.base import Periodic
 from qltf_jax.simulation.driving import check_simulated, input_samples, make_drive
-from qltf_jax.simulation.excitation import Drive
+from qltf_jax.simulation.excitation import Excitation
 from qltf_jax.simulation.history import History
 from qltf_jax.simulation.integrate import (
     MEMORY,
@@ -104,7 +104,7 @@ def initial_state(system: System, x0: Any) -> Any:
     return x0.reshape(shape)
 
 
-def first_past(system: System, drive: Drive, x0: Any, start: Any) -> History | None:
+def first_past(system: System, drive: Excitation, x0: Any, start: Any) -> History | None:
     """What a system with delays starts from, with room for the steps that it is likely to need."""
     if (delays := system._dynamics().delays) is None:
         return None
@@ -117,7 +117,13 @@ def first_past(system: System, drive: Drive, x0: Any, start: Any) -> History | N
 
 
 def follow(
-    system: System, drive: Drive, x0: Any, start: Any, t: Any, method: Method, past: History | None
+    system: System,
+    drive: Excitation,
+    x0: Any,
+    start: Any,
+    t: Any,
+    method: Method,
+    past: History | None,
 ) -> Motion:
     """`integrate`, again with a longer memory if the delays turn out to need one."""
     while True:

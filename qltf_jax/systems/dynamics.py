@@ -24,7 +24,7 @@ class Dynamics(NamedTuple):
     them those of any delayed signals.
     """
 
-    advance: OfStateAndTerms  # dx/dt, or in discrete time the next state
+    evolve: OfStateAndTerms  # dx/dt, or in discrete time the next state
     output: OfStateAndTerms
     input_terms: tuple[int, ...]
     input_of: tuple[int, ...] | None = None  # with several inputs, whose each term is

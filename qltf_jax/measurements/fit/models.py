@@ -15,7 +15,7 @@ from qltf_jax.core.tree import Node
 from qltf_jax.inputs.base import Periodic
 from qltf_jax.inputs.sampled import Sampled
 from qltf_jax.linear.base import LinearPart
-from qltf_jax.simulation.excitation import Drive, periodic_samples
+from qltf_jax.simulation.excitation import Excitation, periodic_samples
 from qltf_jax.simulation.integrate import Method, integrate, iterate, past_at_rest
 from qltf_jax.simulation.simulate import equilibrium
 from qltf_jax.systems.base import System
@@ -114,7 +114,7 @@ class Integrated(Model):
     """A continuous system's samples, of which the first `level` are right."""
 
     _children = ("drive", "t", "x0", "method")
-    drive: Drive
+    drive: Excitation
     t: Any
     x0: Any
     method: Method

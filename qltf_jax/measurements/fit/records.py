@@ -17,7 +17,7 @@ from qltf_jax.measurements.records import (
     cut_records,
     equal_lengths,
 )
-from qltf_jax.simulation.excitation import Drive, Held, Several, Spline
+from qltf_jax.simulation.excitation import Excitation, Held, Several, Spline
 from qltf_jax.simulation.integrate import longest_lag, longest_lead
 from qltf_jax.simulation.simulate import check_method, first_past, initial_state
 from qltf_jax.systems.base import System
@@ -112,13 +112,15 @@ def _band_limited(u: np.ndarray, dt: float, terms: tuple[int, ...]) -> Spline:
     return Spline(bins, len(whole) * dt, np.fft.rfft(whole, norm="forward") * sides, terms)
 
 
-def _drive(system: System, u: np.ndarray, dt: float, hold: bool) -> Drive:
+def _drive(system: System, u: np.ndarray, dt: float, hold: bool) -> Excitation:
     """The input terms, from the (inputs, samples) of one experiment."""
     dynamics, one = system._dynamics(), Held if hold else _band_limited
     if dynamics.input_of is None:
         return one(u[0], dt, dynamics.input_terms)
     terms, owner = np.array(dynamics.input_terms), np.array(dynamics.input_of)
-    drives: list[Drive] = [one(x, dt, tuple(terms[owner == i].tolist())) for i, x in enumerate(u)]
+    drives: list[Excitation] = [
+        one(x, dt, tuple(terms[owner == i].tolist())) for i, x in enumerate(u)
+    ]
     return Several(drives, dynamics.input_of)
 
 

@@ -132,7 +132,7 @@ def _with_history(dynamics: Dynamics, x: Array, terms: Array, step: Array) -> tu
     Also the sizes of the matrix that it would have without the delays.
     """
     assert dynamics.delays is not None
-    direct, from_terms = jax.jacfwd(dynamics.advance, (0, 1))(x, terms)
+    direct, from_terms = jax.jacfwd(dynamics.evolve, (0, 1))(x, terms)
     from_late = from_terms[:, len(dynamics.input_terms) :]
     to_signals = jax.jacfwd(dynamics.delays.signals)(x, terms)
     rate = 1 / jnp.maximum(dynamics.delays.of_signals, 1e-9 * step)
@@ -172,7 +172,7 @@ def multipliers(
         """Over a block of steps, from samples of shape (rows, nodes, steps)."""
         x, terms = jnp.split(samples.reshape(len(samples), -1), [states])
         if states == size:
-            a = jax.vmap(jax.jacfwd(dynamics.advance), 1, 2)(x, terms)
+            a = jax.vmap(jax.jacfwd(dynamics.evolve), 1, 2)(x, terms)
         else:
             assert dynamics.delays is not None
             a, sizes = jax.vmap(partial(_with_history, dynamics, step=step), 1, 2)(x, terms)

@@ -25,6 +25,8 @@ WORKLOADS = {
     "harmonics": "harmonics_sweep harmonics_tone",
     "scaling": "scaling",
 }
+# Only with BENCH_FULL, or by name, so that a plain run keeps to ten minutes.
+SLOW = "start_up more_points incommensurate linear_sweep harmonics_sweep harmonics_tone scaling"
 MODULES = {name: module for module, names in WORKLOADS.items() for name in names.split()}
 
 
@@ -73,7 +75,7 @@ def main(names):
     print("| work | baseline | ours | baseline | ratio | target | first call | peak |")
     print("| --- " * 8 + "|")
     skipped, failed, report["seconds"] = [], [], {}
-    for name in names or [x for x in MODULES if FULL or x != "scaling"]:
+    for name in names or [x for x in MODULES if FULL or x not in SLOW.split()]:
         begin = time.perf_counter()
         if (rows := in_process(name)) is None:
             failed.append(name)

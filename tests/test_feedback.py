@@ -127,3 +127,12 @@ def test_stability_of_the_closed_loop(bottom, as_function, verdicts):
 def test_mistakes_are_named(linear, nonlinear, message):
     with pytest.raises(ValueError, match=message):
         qj.Feedback(linear, nonlinear)
+
+
+def test_the_derivative_at_a_zero_coefficient_needs_the_lines_that_its_term_forces():
+    omega = np.linspace(0.1, 5, 2001)
+    g = 1 / (1 - omega**2 + 0.3j * omega)
+    measured, tone = (omega, np.array([[g, -g], [g, -g]])), qj.Multitone(0.7, 0.1)
+    system = qj.Feedback(measured, lambda v, p: p["a"] * v**2, {"a": 0.0}, stable=True)
+    with pytest.raises(ValueError, match=" 0 rad/s"):
+        qj.sensitivity(system, tone, 2, "a")

@@ -1,15 +1,18 @@
 """`qltf` and `sensitivity`."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, overload
 
 import numpy as np
 
+from qltf_jax.core.errors import QLTFWarning
 from qltf_jax.core.promotion import standard_promotion
+from qltf_jax.core.tree import concrete
 from qltf_jax.inputs.bandlimited import BandLimited
 from qltf_jax.inputs.base import Periodic
 from qltf_jax.planning.layout import lay_out
-from qltf_jax.systems.base import System, check_system
+from qltf_jax.systems.base import BIAS, System, check_system
 from qltf_jax.volterra.bands import respond_to_band
 from qltf_jax.volterra.densities import BandResponse
 from qltf_jax.volterra.engine.quotient import TOLERANCE
@@ -178,4 +181,20 @@ def sensitivity(
         raise ValueError("there are no parameters to differentiate with respect to")
     distinct = tuple(dict.fromkeys(names))
     slopes = analyse(system, input, order, method, precision, distinct, tolerance)[1]
+    _refuse_lines_without_a_response(system, input, order, distinct, slopes[distinct[0]])
     return {name: slopes[name] for name in names}
+
+
+def _refuse_lines_without_a_response(
+    system: System, input: Any, order: int, wrt: Sequence[str], found: Series
+) -> None:
+    """A term whose coefficient is zero forces no line, but its derivative does."""
+    if not isinstance(found, Response) or not system._has_expansion:
+        return
+    if (seen := concrete(system)) is None:
+        return
+    zero = {x: seen._value(x) + 1e-20 for x in wrt if x != BIAS and not np.any(seen._value(x))}
+    if zero and any(seen._refusal(float(w)) for w in (found._omega.min(), found._omega.max())):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", QLTFWarning)
+            analyse(seen.with_params(**zero), input, order, wrt=wrt)

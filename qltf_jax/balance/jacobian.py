@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Complex, Float
 
+from qltf_jax.core.compiling import one_by_one
 from qltf_jax.simulation.orbit.basis import Basis
 
 LARGEST_DENSE = 1100  # unknowns up to which factorising is the default
@@ -95,6 +96,11 @@ def generic(size: int) -> Float[np.ndarray, " size"]:
     return np.random.default_rng(0).choice([-1.0, 1.0], size) / np.sqrt(size)
 
 
+def _substitute(lu: Array, x: Array) -> Array:
+    x = lax.linalg.triangular_solve(lu, x, left_side=True, lower=True, unit_diagonal=True)
+    return lax.linalg.triangular_solve(lu, x, left_side=True)
+
+
 class Bordered:
     """Solves ``[[jacobian, column], [border]] x = b``. By default the border stands apart."""
 
@@ -116,7 +122,7 @@ class Bordered:
             matrix = matrix / self.rows[:-1, None]
             # What no equation holds, such as an integrator's mean, stays where it is.
             matrix += jnp.eye(count, count + 1) * (jnp.abs(matrix).max(0) == 0)
-            self.factors = lax.linalg.lu(jnp.concatenate([matrix, self.border[None]]))
+            self.factors = one_by_one(lax.linalg.lu)(jnp.concatenate([matrix, self.border[None]]))
         else:
             self.precondition = jacobian.flat(jacobian.preconditioner())
 
@@ -135,9 +141,7 @@ class Bordered:
         lu, pivots, order = self.factors
         if transposed:
             return jax.scipy.linalg.lu_solve((lu, pivots), b.T, 1).T / self.rows
-        x = (b / self.rows).T[order]
-        x = lax.linalg.triangular_solve(lu, x, left_side=True, lower=True, unit_diagonal=True)
-        return lax.linalg.triangular_solve(lu, x, left_side=True).T
+        return one_by_one(_substitute)(lu, (b / self.rows).T[order]).T
 
     def solve_and_reach(self, b: Float[Array, "count size"]) -> tuple[Array, Vector]:
         """`solve`, and how far the unknowns move if each term changes by its own size.

@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Literal
 
 import jax
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import get_opaque_trace_state
 
@@ -73,6 +74,14 @@ def as_one_kernel(function: Callable[..., Array]) -> Callable[..., Array]:
         return set_xla_metadata(result, inlineable="false", xla_cpu_small_call="true")
 
     return kernel
+
+
+def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Under `vmap`, a CPU calls `function` for each element in turn.
+
+    LAPACK on a batch waits for XLA's threads, so a sweep would have to leave half of them idle.
+    """
+    return sequential_vmap(function) if jax.default_backend() == "cpu" else function
 
 
 class Compiled:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from qltf_jax.balance.plan import Plan, make_plan
 from qltf_jax.balance.search import FROM_GUESS, QUICK, Strategy
@@ -56,7 +56,10 @@ class Balanced(Program):
     def __call__(self, shared: Any, points: Values) -> Batch:
         system, amplitude, tolerance = shared
         amplitude = points.amplitudes(amplitude)
-        found = points.map(self._find, system, amplitude)
+        if self.stage == 0:
+            found = points.map(self._find, system, amplitude)
+        else:
+            found = lax.map(lambda x: self._find(x[1].vary(system)[0], *x), (amplitude, points))
         error = found.error.reshape(points.size, -1).max(1)
         cautions = Faults({_INACCURATE: error > allowed(tolerance)})
         retry = cautions[_INACCURATE] | ~found.converged & (self.stage < 2)

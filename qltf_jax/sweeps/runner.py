@@ -20,8 +20,8 @@ from qltf_jax.core.rounding import float_info
 from qltf_jax.planning.batches import Cost, schedule
 from qltf_jax.sweeps.program import Batch, Program, Values, Work
 
-_CALLS_OUT = {"lu", "triangular_solve", "cholesky", "qr", "svd", "eig", "eigh", "schur"}
-_CALLS_OUT |= {"hessenberg", "geqrf", "tridiagonal_solve", "pure_callback"}
+_LAPACK = {"lu", "triangular_solve", "cholesky", "qr", "svd", "eig", "eigh", "schur"}
+_LAPACK |= {"hessenberg", "geqrf"}
 T = TypeVar("T")
 _WHOLE, _SPLIT = PartitionSpec(), PartitionSpec("points")
 
@@ -80,9 +80,11 @@ def compiled(program: Program, lanes: int, mesh: Mesh) -> Any:
 
 
 def waits_for_threads(jaxpr: Jaxpr) -> bool:
-    """Whether the jaxpr calls LAPACK or Python, which may wait for XLA's own threads."""
+    """Whether the jaxpr calls Python, or LAPACK on a batch: these may wait for XLA's threads."""
     return any(
-        x.primitive.name in _CALLS_OUT or any(map(waits_for_threads, jaxprs_in_params(x.params)))
+        x.primitive.name in ("pure_callback", "tridiagonal_solve")
+        or (x.primitive.name in _LAPACK and getattr(x.invars[0].aval, "ndim", 0) > 2)
+        or any(map(waits_for_threads, jaxprs_in_params(x.params)))
         for x in jaxpr.eqns
     )
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex
 
+from qltf_jax.core.compiling import one_by_one
 from qltf_jax.core.types import AnyArray
 from qltf_jax.linear.base import term_response
 from qltf_jax.simulation.orbit.basis import Basis
@@ -190,7 +191,7 @@ def multipliers(
     index = jnp.arange(blocks * -(-steps // blocks)).reshape(blocks, -1)
     (monodromy, unknown), _ = lax.scan(multiply, (jnp.eye(size), jnp.array(False)), index)
     finite = jnp.isfinite(monodromy).all()
-    values = jnp.linalg.eigvals(jnp.where(finite, monodromy, 0))
+    values = one_by_one(jnp.linalg.eigvals)(jnp.where(finite, monodromy, 0))
     values = jnp.where(
         finite, values[jnp.argsort(-jnp.abs(values))], jnp.where(unknown, jnp.nan, jnp.inf)
     )

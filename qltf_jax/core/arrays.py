@@ -1,6 +1,5 @@
 """Small array steps, written so that XLA fuses and vectorises them."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -43,15 +42,6 @@ def ldexp(x: Array, exponent: Array) -> Array:
     """`x` times 2 to the integer `exponent`, which may itself be beyond the range of floats."""
     half = exponent >> 1
     return scale(scale(x, two_to(half)), two_to(exponent - half))
-
-
-def stack(arrays: Sequence[Array]) -> Array:
-    """`jnp.stack` for a few arrays, as a choice: a fused concatenation is not vectorised."""
-    first, *others = arrays
-    place, stacked = jnp.arange(len(arrays)).reshape(-1, *[1] * first.ndim), first[None]
-    for i, array in enumerate(others, 1):
-        stacked = jnp.where(place == i, array, stacked)
-    return stacked
 
 
 def conjugate_where(flag: Array, x: Array) -> Array:

@@ -7,7 +7,7 @@ applies on another device or inside a user's own transformation.
 import inspect
 from collections.abc import Callable
 from functools import cache, wraps
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, TypeVar
 
 import jax
 from jax import Array, lax
@@ -16,6 +16,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import get_opaque_trace_state
 
 Effort = Literal["quick", "full", "serial"]
+T = TypeVar("T")
 
 # The older code generator compiles in half the time, and its code is as fast.
 _ALWAYS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
@@ -38,6 +39,11 @@ IS_KNOWN_XLA = jax.__version_info__[:2] == (0, 10)
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
 _MOST_EXECUTABLES = 32  # of one function; each holds about 8 MB and 150 memory maps
+
+
+@jax.jit
+def _copy(x: Array) -> Array:
+    return x * 1
 
 
 def _accepts(options: dict[str, Any]) -> bool:
@@ -74,6 +80,13 @@ def as_one_kernel(function: Callable[..., Array]) -> Callable[..., Array]:
         return set_xla_metadata(result, inlineable="false", xla_cpu_small_call="true")
 
     return kernel
+
+
+def computed_once(tree: T) -> T:
+    """Small arrays that a gather spreads over many lines: XLA would compute them for each line."""
+    if not IS_KNOWN_XLA or jax.default_backend() != "cpu":
+        return tree
+    return jax.tree.map(lambda x: set_xla_metadata(_copy(x), inlineable="false"), tree)
 
 
 def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -12,6 +12,7 @@ from jax import Array, lax
 # It is generous: a sum of many terms in phase loses several units in the last place.
 ROUNDING = 64.0
 _MOST_UNROLLED = 16
+_MOST_CHOSEN = 3  # each row of a `stack` computes all of them
 
 
 class Rounded(NamedTuple):
@@ -82,6 +83,15 @@ def mix(matrix: Array, blocks: Sequence[Rounded]) -> Rounded:
     )
 
 
+def stack(arrays: Sequence[Array]) -> Array:
+    """`jnp.stack` for a few arrays, as a choice: a fused concatenation is not vectorised."""
+    first, *others = arrays
+    place, stacked = jnp.arange(len(arrays)).reshape(-1, *[1] * first.ndim), first[None]
+    for i, array in enumerate(others, 1):
+        stacked = jnp.where(place == i, array, stacked)
+    return stacked
+
+
 def pick(blocks: Sequence[Rounded], rows: Sequence[int | None]) -> Rounded:
     """Some rows of the stacked `blocks`; None stands for a row of zeros."""
 
@@ -91,7 +101,8 @@ def pick(blocks: Sequence[Rounded], rows: Sequence[int | None]) -> Rounded:
             return arrays[0][start : start + len(rows)]
         each = [block[i] for block in arrays for i in range(len(block))]
         chosen = [jnp.zeros_like(each[0]) if row is None else each[row] for row in rows]
-        return jnp.stack([jnp.broadcast_to(x, each[0].shape) for x in chosen])
+        chosen = [jnp.broadcast_to(x, each[0].shape) for x in chosen]
+        return stack(chosen) if len(chosen) <= _MOST_CHOSEN else jnp.stack(chosen)
 
     return Rounded(of([block.value for block in blocks]), of([block.variance for block in blocks]))
 

@@ -52,7 +52,8 @@ class _OnLines(Program):
         U, lost = found.pop("U")[:, 0], found.pop("lost")
 
         def shares(flags: Array) -> Array:
-            return jnp.stack([x.mean(-1, float) for x in wanted.split(flags.any(1))], 1)
+            each = wanted.split(flags.any(1))
+            return jnp.stack([x.sum(-1, jnp.int32) / x.shape[-1] for x in each], 1).astype(float)
 
         share = shares(lost)
         reached = jnp.where(lost & (found["error"] < 1), found["error"], 0).max((1, 2))

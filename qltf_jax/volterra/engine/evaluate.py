@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from qltf_jax.core.arrays import ldexp, take, two_to
+from qltf_jax.core.compiling import computed_once
 from qltf_jax.core.rounding import Rounded, power, scale, zeros_unless
 from qltf_jax.core.tree import Node
 from qltf_jax.core.types import Scalar
@@ -72,16 +73,16 @@ def with_batch(tree: Any) -> Any:
 
 
 def input_powers(tables: Tables, u: Array) -> Rounded:
-    """U_n is the response of y = u + u y."""
+    """U_n is the response of y = u + u y, where the left factor u is y's first order."""
     assert tables.plan is not None
     model = Expansion(
         _Static(dt=None, input_terms=(0,)),
         np.ones((1, 2)),
         np.eye(1, 3),
-        np.eye(2, 3),
-        Factors((1,), (0,), (False,)),
+        np.eye(1, 3),
+        Factors((0,), (0,), (False,)),
     )
-    model = model._replace(output_picks=(0,), factor_picks=(0, 1))
+    model = model._replace(output_picks=(0,), factor_picks=(0,))
     return recurse(
         with_batch(model), tables.plan, tables.indices, tables.omega[:, :1], u, powers=True
     )[0]
@@ -148,7 +149,7 @@ def _finish(
     gain = jnp.arange(1, len(tables.counts) + 1, dtype=jnp.int32)[:, None] * (
         jnp.frexp(size)[1] - 1
     )
-    of_y, of_u = (take(gain - z.exponent, jnp.maximum(order - 1, 0)) for z in (y, u))
+    of_y, of_u = (take(computed_once(gain - z.exponent), jnp.maximum(order - 1, 0)) for z in (y, u))
     G, valid, lost, error = divide(Y, U, order, real, tolerance, of_y - of_u)
     return G, ldexp(Y.value, of_y), ldexp(U.value, of_u), valid, lost & ~failed, error
 

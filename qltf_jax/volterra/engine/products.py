@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qltf_jax.core.arrays import conjugate_where, overwrite, stack, take
-from qltf_jax.core.rounding import Rounded, float_info, power, scale
+from qltf_jax.core.arrays import conjugate_where, overwrite, take
+from qltf_jax.core.compiling import computed_once
+from qltf_jax.core.rounding import Rounded, float_info, power, scale, stack
 from qltf_jax.expansion.form import Factors
 from qltf_jax.planning.pairs import PairTable
 from qltf_jax.planning.plan import Indices
@@ -126,8 +127,9 @@ def _variance(error: Array, index: Indices, value: Array, width: int) -> Array:
         spread / lines_per_tile(width),
         worst / jnp.maximum(weight, float_info().tiny),
     ]
+    per_tile = computed_once([x.swapaxes(0, 1) for x in per_tile])
     own, spill = (
-        [take(x.swapaxes(0, 1), lax.div(place, jnp.int32(width)), 1) for x in per_tile]
+        [take(x, lax.div(place, jnp.int32(width)), 1) for x in per_tile]
         for place in (index.own, index.spill)
     )
     inherited = jnp.minimum(own[1] + spill[1], jnp.maximum(own[2], spill[2]) * _local_power(value))

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from qltf_jax.core.arrays import overwrite, take, two_to, window
+from qltf_jax.core.compiling import computed_once
 from qltf_jax.core.rounding import Rounded, scale, zeros_unless
 from qltf_jax.expansion.form import Expansion, Factors
 from qltf_jax.planning import costs
@@ -84,7 +85,7 @@ class _Tiled:
         )
         for part, index in zip(finer, self.indices[1:], strict=True):
             chosen, source = (index.source >= 0)[:, None], jnp.maximum(index.source, 0)
-            pairs = zip(part, lines, strict=True)
+            pairs = zip(computed_once(part), lines, strict=True)
             lines = Rounded(*(jnp.where(chosen, take(new, source, 1), old) for new, old in pairs))
         return lines
 
@@ -101,6 +102,7 @@ class _Tiled:
         last = len(self.kind.plan.counts)  # no product needs its factors
         if not self.stores or self.stage.orders.start == last:
             return self
+        factors = computed_once(factors)
         rows = self._unless(
             self.order < last,
             lambda: [to_rows(factors, index, self.factors, self.order) for index in self.indices],

@@ -1,14 +1,18 @@
 """What the plots show, read back from their artists."""
 
+from pathlib import Path
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from test_table import Held, Uncertain
 
 import qltf_jax as qj
+from qltf_jax.cli.study.study import Study
 from qltf_jax.spectra.lines import Lines
 
 DUFFING = qj.Duffing(10.0, 0.1, 1e3, 5e5)
+TONES = qj.Multitone([2.5, 7.5], [0.25, 0.75])
 
 
 @pytest.fixture(autouse=True)
@@ -80,3 +84,90 @@ def test_the_surface_of_h2():
         qj.plot_gfrf(DUFFING.with_params(eps2=0.0), first, second)
     with pytest.raises(ValueError, match="output=0 to 0"):
         qj.plot_gfrf(DUFFING, first, second, output=1)
+
+
+def held(omega, G):
+    return Held(Lines(1, omega, G, G, omega + 0j, np.isfinite(G)))
+
+
+def legend(owner):
+    return [text.get_text() for text in owner.get_texts()]
+
+
+def test_one_line_stands_on_an_axis_from_zero():
+    assert held(np.array([3.0]), np.array([1j])).plot().axes[0].get_xlim() == (0, 6)
+
+
+def test_an_order_that_is_zero_says_so_and_has_no_scale():
+    magnitude, _ = held(np.arange(3.0), np.zeros(3, complex)).plot().axes
+    assert [text.get_text() for text in magnitude.texts] == ["zero"]
+    assert list(magnitude.get_yticks()) == [0]
+
+
+def test_more_outputs_than_a_legend_holds_have_a_colour_each():
+    figure = held(np.arange(3.0), 1j + np.arange(36).reshape(12, 3)).plot()
+    magnitude, _, bar = figure.axes
+    assert len({tuple(line.get_color()) for line in magnitude.lines}) == 12
+    assert bar.get_ylabel() == "output" and bar.get_ylim() == (0, 11)
+
+
+def test_the_papers_steady_state_shows_no_lines_of_the_solver():
+    study = Study(Path(__file__).parents[1] / "examples" / "paper.toml")
+    solver = study.settings("simulation")["solver"]
+    panel = qj.steady_state(study.system(), study.input(), solver=solver).plot().axes[0]
+    assert 200 < panel.get_xlim()[1] < 400
+
+
+def test_a_sweep_over_three_values_is_a_curve_for_each_line():
+    r = qj.sweep(DUFFING, TONES, 2, {"zeta": [0.05, 0.1, 0.2]})
+    (panel,) = r.plot().axes
+    assert not panel.collections
+    np.testing.assert_allclose([line.get_ydata() for line in panel.lines], abs(r[2].G).T)
+
+
+def test_a_sweep_names_no_curve_that_it_left_out():
+    with pytest.warns(qj.QLTFWarning, match="unstable"):
+        r = qj.sweep(DUFFING, TONES, 1, {"zeta": [-0.1, 0.1, 0.2], "omega_n": np.arange(8, 16)})
+    assert legend(r.plot().axes[0].get_legend()) == ["0.1", "0.2"]
+
+
+def test_paired_samples_are_joined_only_along_a_path():
+    zeta = np.linspace(0.1, 0.2, 8)
+    (path,) = qj.sweep(DUFFING, TONES, 1, {"zeta": zeta}, paired=True).plot(1, 2.5).axes[0].lines
+    mixed = qj.sweep(DUFFING, TONES, 1, {"zeta": np.roll(zeta, 3)}, paired=True)
+    (dots,) = mixed.plot(1, 2.5).axes[0].lines
+    assert (path.get_linestyle(), dots.get_linestyle(), dots.get_marker()) == ("-", "None", ".")
+
+
+def test_a_point_between_failed_ones_is_seen():
+    with pytest.warns(qj.QLTFWarning, match="unstable"):
+        r = qj.sweep(DUFFING, TONES, 1, {"zeta": np.linspace(-0.65, 0.05, 8)})
+    (line,) = r.plot(1, 2.5).axes[0].lines
+    assert line.get_marker() == "." and np.flatnonzero(line.get_markevery()).tolist() == [7]
+
+
+def test_the_amplitudes_of_input_and_output_are_told_apart():
+    r = qj.sweep(DUFFING, qj.Multitone(4.0, 1.0), 2, amplitude=[1e-5, 2e-5])
+    panel = r.plot("spectrum").axes[0]
+    assert (panel.get_xlabel(), panel.get_ylabel()) == ("input amplitude", "output amplitude")
+
+
+def test_a_steady_thd_is_drawn_flat():
+    sweep = qj.swept_sine((20, 400), duration=2, dt=1 / 4000, hz=True, peak=0.5)
+    panel = qj.harmonics(sweep.u, sweep.u + 0.1 * sweep.u**2, sweep.dt, 2).plot().axes[1]
+    assert panel.get_ylim() == pytest.approx((0, 3), rel=0.05)
+
+
+def test_a_tones_axis_names_its_frequency():
+    u = np.sin(2 * np.pi * np.arange(400) / 40)
+    h = qj.harmonics(u, u + 0.1 * u**2, 1 / 2000)
+    assert h.plot(hz=True).axes[0].get_xlabel() == "harmonic of 50 Hz"
+
+
+def test_a_diagnosis_explains_each_of_its_marks():
+    t, rng = 2 * np.pi * np.arange(64) / 64, np.random.default_rng(0)
+    u = np.outer([1, -0.7, 0.4], np.cos(t) - 0.5 * np.cos(3 * t))  # U_2 vanishes at the line 2
+    before, after = (u + 0.1 * u**2)[:, None] + 1e-4 * rng.standard_normal((2, 3, 4, 64))
+    figure = qj.Baseline.from_data(u, before, 1 / 64, 2).check(u, after).plot()
+    marks = {"baseline", "now", "G not valid", "moved", "no change found", "one standard error"}
+    assert {*legend(*figure.legends)} == marks

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from qltf_jax.balance.family import FREQUENCY
+from qltf_jax.balance.family import FREQUENCY, LEVEL
 from qltf_jax.core.errors import optional
 from qltf_jax.core.plotting import frequency_axis
 
@@ -42,7 +42,9 @@ def plot_curve(drawing: Drawing, over: str, label: str, hz: bool, logarithmic: b
     figure, panel = optional("matplotlib.pyplot", "plot").subplots(
         figsize=(7.2, 4.4), layout="constrained"
     )
-    unit, name = frequency_axis(hz) if over == FREQUENCY else (1.0, over)
+    unit, name = 1.0, "level (factor on the input)" if over == LEVEL else over
+    if over == FREQUENCY:
+        unit, name = frequency_axis(hz)
     x, rows = unit * drawing.values, drawing.size.reshape(len(drawing.values), -1).T
     for output, y in enumerate(rows):
         prefix = f"y[{output}], " * (len(rows) > 1)

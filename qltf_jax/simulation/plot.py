@@ -73,7 +73,7 @@ def _dots(panel: Any, x: np.ndarray, sizes: np.ndarray) -> None:
     row, line = np.nonzero(sizes > _SHOWN * largest)
     level = 20 * np.log10(sizes[row, line] / largest[row, 0])
     dots = panel.scatter(x[line], row, c=level, marker="s", cmap="viridis_r", vmax=0)
-    panel.figure.colorbar(dots, ax=panel, label="dB below each output's largest line")
+    panel.figure.colorbar(dots, ax=panel, label="dB relative to each output's largest line")
 
 
 def plot_lines(

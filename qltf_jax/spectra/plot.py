@@ -53,7 +53,18 @@ def _mark_invalid(panel: Any, lines: Lines, unit: float) -> None:
     if invalid.any():
         x = unit * lines.omega[invalid]
         where = {"transform": panel.get_xaxis_transform(), "clip_on": False}
-        panel.plot(x, np.zeros(len(x)), "x", color="crimson", label="not valid", **where)
+        size = 6 if len(lines.omega) <= _MOST_STEMS else 2.5  # large ones would merge into a bar
+        panel.plot(x, np.zeros(len(x)), "x", ms=size, color="crimson", label="not valid", **where)
+
+
+def _colour_scale(panels: Any, names: list[str], count: int) -> Any:
+    """A bar that stands in for the legend, whose colours would repeat."""
+    scale = optional("matplotlib.cm", "plot").ScalarMappable(cmap="viridis")
+    scale.set_clim(0, count - 1)
+    ticks = optional("matplotlib.ticker", "plot").MaxNLocator(integer=True)
+    label = "output" if names == ["output"] else f"index over {', '.join(names)}"
+    panels[0].figure.colorbar(scale, ax=panels, ticks=ticks, label=label, aspect=40)
+    return scale
 
 
 def _draw_order(panels: Any, result: Iterable[Lines], lines: Lines, hz: bool) -> None:
@@ -61,10 +72,12 @@ def _draw_order(panels: Any, result: Iterable[Lines], lines: Lines, hz: bool) ->
     unit, label = frequency_axis(hz)
     axes = leading_axes(result, lines.G.shape[:-1])
     rows = list(np.ndindex(lines.G.shape[:-1]))
+    named = len(rows) <= _MOST_IN_LEGEND
+    scale = None if named else _colour_scale(panels, list(axes), len(rows))
     for count, row in enumerate(rows):
         name = ", ".join(f"{k} {v[i]:g}" for (k, v), i in zip(axes.items(), row, strict=True))
-        named = len(rows) <= _MOST_IN_LEGEND
-        _draw(panels, lines, row, unit, color=f"C{count}", label=name if named else "")
+        colour = f"C{count}" if scale is None else scale.to_rgba(count)
+        _draw(panels, lines, row, unit, color=colour, label=name if named else "")
     _mark_invalid(magnitude, lines, unit)
 
     size = np.abs(lines.G[lines.valid])
@@ -75,12 +88,17 @@ def _draw_order(panels: Any, result: Iterable[Lines], lines: Lines, hz: bool) ->
     else:
         magnitude.set_ylim(0, max(magnitude.get_ylim()[1], 1.1 * size.max(initial=0)))
         magnitude.ticklabel_format(axis="y", scilimits=(-3, 4), useMathText=True)
+    if lines.valid.any() and not size.size:
+        magnitude.set_yticks([0])
+        magnitude.text(0.5, 0.5, "zero", transform=magnitude.transAxes, ha="center")
     title, index = lines._names()
     magnitude.set(title=title, ylabel=f"$|G_{{{index}}}|$")
     magnitude.tick_params(labelbottom=False)
     phase.sharex(magnitude)
     phase.set(xlabel=label, ylabel=f"phase of $G_{{{index}}}$ (deg)")
     phase.set(ylim=(-200, 200), yticks=range(-180, 181, 90))
+    if len(lines.omega) == 1 and lines.omega[0] > 0:
+        phase.set_xlim(0, 2 * unit * lines.omega[0])
     for panel in panels:
         panel.grid(alpha=0.3)
 

@@ -20,6 +20,7 @@ _FIGURES = ("spectrum", "thd", "im2", "im3")
 class Axis(NamedTuple):
     label: str
     values: np.ndarray
+    ordered: bool = True  # whether a line between neighbours means anything
 
 
 def _of_lines(
@@ -29,7 +30,7 @@ def _of_lines(
     base, moved = sweep.study["swept_base"], sweep.study.get("swept_tones")
     if of == "spectrum" or not sweep.orders:
         spectrum = sweep.spectrum()
-        size, label, lines = spectrum.amplitude, "amplitude", spectrum.omega
+        size, label, lines = spectrum.amplitude, "output amplitude", spectrum.omega
         multiples, at = spectrum._multiples, spectrum.at
     else:
         key: Any = sweep._keys[-1] if of is None else of
@@ -72,10 +73,18 @@ def _quantity(
     return values, label, lines, entries
 
 
+def _monotonic(values: np.ndarray) -> bool:
+    steps = np.diff(values.real, axis=0)
+    return bool(((steps >= 0).all(0) | (steps <= 0).all(0)).all())
+
+
 def _axes(sweep: SweepData) -> dict[str, Axis]:
     if sweep.paired:
-        return {"sample": Axis("sample", np.arange(sweep.status.size))}
+        path = all(map(_monotonic, sweep.axes.values()))
+        return {"sample": Axis("sample", np.arange(sweep.status.size), path)}
     labels = {"base_frequency": "base frequency (rad/s)"}
+    inputs = {"amplitude": "input amplitude", "phase": "input phase (rad)"}
+    labels |= {x: label for x, label in inputs.items() if x not in sweep.study["model"]["params"]}
     labels |= {str(x): rf"$\omega_{i}$ (rad/s)" for i, x in enumerate(sweep._moved_tones, 1)}
     axes = {}
     for name, values in sweep.axes.items():
@@ -96,27 +105,42 @@ def _axis_scale(x: np.ndarray) -> str:
     return "linear" if len(x) < 3 or np.allclose(np.diff(x), x[1] - x[0], atol=0) else _scale(x)
 
 
+def _curve(panel: "Axes", axis: Axis, y: np.ndarray, dashes: str, **style: Any) -> None:
+    """A point without neighbours makes no line, so it gets a dot."""
+    known = np.pad(np.isfinite(y), 1)
+    alone = known[1:-1] & ~known[:-2] & ~known[2:]
+    if len(y) < _FEWEST_FOR_A_MAP:
+        style |= {"marker": "o"}
+    elif not axis.ordered:
+        style |= {"marker": ".", "rasterized": len(y) > 5000}
+    elif alone.any():
+        style |= {"marker": ".", "markevery": alone}
+    panel.plot(axis.values, y, linestyle=dashes if axis.ordered else "none", **style)
+
+
 def _curves(panel: "Axes", values: np.ndarray, label: str, axes: list[Axis]) -> None:
-    (x_label, x), *family = axes
-    marker = "o" if len(x) < _FEWEST_FOR_A_MAP else ""
+    along, *family = axes
     if family:
-        name, members = family[0]
+        name, members, _ = family[0]
         colours = optional("matplotlib", "plot").colormaps["viridis"]
-        shown = np.unique(np.linspace(0, len(members) - 1, _MOST_CURVES).round().astype(int))
+        known = np.isfinite(values).any(0)
+        drawn = np.flatnonzero(known | ~known.any())
+        shown = np.unique(drawn[np.linspace(0, len(drawn) - 1, _MOST_CURVES).round().astype(int)])
         for rank, i in enumerate(shown):
             colour = colours(0.9 * rank / max(len(shown) - 1, 1))
             dashes = "--" if len(shown) > 5 and rank % 2 else "-"  # near colours stay apart
-            panel.plot(x, values[:, i], dashes + marker, color=colour, label=f"{members[i]:.4g}")
+            _curve(panel, along, values[:, i], dashes, color=colour, label=f"{members[i]:.4g}")
         some = f" ({len(shown)} of {len(members)})" * (len(shown) < len(members))
         panel.legend(title=name + some, loc="center left", bbox_to_anchor=(1, 0.5))
     else:
-        panel.plot(x, values, "-" + marker)
-    panel.set(xlabel=x_label, ylabel=label, xscale=_axis_scale(x), yscale=_scale(values))
+        _curve(panel, along, values, "-")
+    panel.set(xlabel=along.label, xscale=_axis_scale(along.values))
+    panel.set(ylabel=label, yscale=_scale(values))
     panel.grid(alpha=0.3)
 
 
 def _map(panel: "Axes", values: np.ndarray, label: str, axes: list[Axis]) -> None:
-    (x_label, x), (y_label, y) = axes
+    (x_label, x, _), (y_label, y, _) = axes
     mesh = panel.pcolormesh(x, y, values.T, norm=_scale(values), shading="nearest", rasterized=True)
     for axis, position in (("x", x), ("y", y)):
         if _axis_scale(position) == "log":
@@ -164,10 +188,10 @@ def plot_sweep(
         values, label = np.fmax.reduce(values, axis=-1), "peak " * bool(lines) + label
     if kind == "map" and len(axes) == 1:
         raise ValueError('a map needs two axes; use kind="curves"')
-    orders = [np.argsort(x, kind="stable") for _, x in axes]
+    orders = [np.argsort(axis.values, kind="stable") for axis in axes]
     values = values[np.ix_(*orders)]
     family = axes[-1] is lines or output is None
-    axes = [Axis(name, x[order]) for (name, x), order in zip(axes, orders, strict=True)]
+    axes = [x._replace(values=x.values[order]) for x, order in zip(axes, orders, strict=True)]
     if kind == "curves" and not family and values.shape[-1] > len(values):
         values, axes = values.T, axes[::-1]  # the longer axis makes the smoother curves
 

@@ -21,22 +21,25 @@ def _draw_scores(panel: Any, x: np.ndarray, score: np.ndarray, moved: np.ndarray
     style = {"markersize": 6 if len(x) <= _FEW else 2.5, "rasterized": len(x) > 5000}
     panel.plot(x[~moved], score[~moved], "o", color="0.55", label="no change found", **style)
     panel.plot(x[moved], score[moved], "D", color="crimson", label="moved", **style)
-    panel.axhline(1, color="0.3", linestyle=":", linewidth=1)
+    panel.axhline(1, color="0.3", linestyle=":", linewidth=1, label="one standard error")
     panel.set_yscale("symlog", linthresh=1, linscale=0.4)
     panel.set_ylabel("change / standard error")
 
 
 def _draw_sizes(panel: Any, x: np.ndarray, n: int, lines: LineChanges) -> None:
     size = 9 if len(x) <= _FEW else 4
-    style = {"rasterized": len(x) > 5000}
+    style: dict[str, Any] = {"rasterized": len(x) > 5000}
     panel.plot(x, abs(lines.healthy), "o", mfc="none", ms=size, mew=0.8, label="baseline", **style)
     panel.plot(x, abs(lines.G), "o", ms=size / 2, label="now", **style)
+    if (invalid := np.isnan(lines.healthy)).any():  # its output is tested all the same
+        style |= {"transform": panel.get_xaxis_transform(), "clip_on": False, "color": "0.3"}
+        panel.plot(x[invalid], 0 * x[invalid], "x", ms=size / 1.5, label="G not valid", **style)
     panel.set_ylabel(f"$|G_{{{n}}}|$")
     known = abs(lines.healthy[abs(lines.healthy) > 0])
     if known.size and known.max() > _LOGARITHMIC * known.min():
         panel.set_yscale("log")
     else:
-        panel.set_ylim(0, 1.05 * panel.get_ylim()[1])
+        panel.set_ylim(0, 1.1 * panel.get_ylim()[1])
 
 
 def plot_diagnosis(
@@ -64,7 +67,6 @@ def plot_diagnosis(
     whole.set(title="All orders together", xlabel=label)
     highest = np.concatenate([score, *(lines.score for lines in tested.values())]).max()
     whole.set_ylim(0, max(10, 2 * highest))
-    whole.legend(fontsize="small", loc="upper left", bbox_to_anchor=(0, -0.12), ncols=2)
     for position, (n, lines) in enumerate(tested.items()):
         row, column = divmod(position, count)
         sizes = figure.add_subplot(grid[2 * row, column])
@@ -74,9 +76,11 @@ def plot_diagnosis(
         sizes.set_title(f"Order {n}: {'moved' if n in orders else 'no change found'}")
         sizes.tick_params(labelbottom=False)
         scores.set_xlabel(label)
-        if not position:
-            sizes.legend(fontsize="small")
+    entries: dict[str, Any] = {}
     for panel in figure.axes:
         panel.grid(alpha=0.3)
+        handles, names = panel.get_legend_handles_labels()
+        entries |= dict(zip(names, handles, strict=True))
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=2, fontsize="small")
     figure.suptitle(title, parse_math=False)
     return figure

@@ -75,6 +75,7 @@ def plot_fit(title: str, target: Target, predicted: np.ndarray, residuals: np.nd
             _draw_order(panel, model[0][:, mine], residual[0][:, mine], hz, n)
     else:
         rows = min(outputs, _MOST_ROWS)
+        title += f" (the first {rows} of {outputs} outputs)" * (rows < outputs)
         figure, panels = pyplot.subplots(
             rows, 2, squeeze=False, figsize=(11, 1 + 3 * rows), layout="constrained"
         )

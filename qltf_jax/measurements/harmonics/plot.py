@@ -34,11 +34,11 @@ def plot_harmonics(
         title = [f"output {channel}"] * (channels > 1)
         if swept:
             _curves(column[0], unit * omega, size, error, valid[:, channel])
-            column[1].loglog(unit * omega, 100 * thd[channel], color="black", linewidth=1.3)
+            _distortion(column[1], unit * omega, 100 * thd[channel])
             column[1].set(xlabel=f"the drive's {label}", ylabel="THD (%)")
         else:
             _stems(column[0], size[:, 0], error[:, 0], valid[:, channel, 0])
-            column[0].set_xlabel(f"harmonic of {label} = {unit * omega[0]:.6g}")
+            column[0].set_xlabel(f"harmonic of {unit * omega[0]:.6g} {'Hz' if hz else 'rad/s'}")
             title += [f"THD {100 * thd[channel, 0]:.3g}%"] * bool(np.isfinite(thd[channel, 0]))
         top = np.nanmax(size)
         bottom = max(np.nanquantile(np.maximum(size, error), 0.02) / 10, _DEPTH * top)
@@ -61,6 +61,16 @@ def _curves(
         panel.fill_between(x, y - spread, y + spread, color=colour, alpha=0.2, linewidth=0)
     if (~valid & np.isfinite(size)).any():
         panel.plot([], [], ":", color="grey", label="not valid")
+
+
+def _distortion(panel: "Axes", x: np.ndarray, percent: np.ndarray) -> None:
+    """An axis that fitted itself to a steady THD would show nothing but its noise."""
+    panel.semilogx(x, percent, color="black", linewidth=1.3)
+    known = percent[percent > 0]
+    if known.size and known.max() > 10 * known.min():
+        panel.set_yscale("log")
+    elif known.size:
+        panel.set_ylim(0, 1.2 * known.max())
 
 
 def _stems(panel: "Axes", size: np.ndarray, error: np.ndarray, valid: np.ndarray) -> None:

@@ -4,7 +4,8 @@ Data: J.P. Noël and M. Schoukens, Workshop on Nonlinear System Identification B
 published at nonlinearbenchmark.org. Put its FullMSine MAT files in $QLTF_DATA/f16.
 
 The aircraft's nonlinearity is clearance and friction, which no Volterra series describes exactly:
-these QLTFs are the best polynomial in the level, over the levels measured.
+these QLTFs are the best polynomial in the level, over the levels measured. It predicts well, but
+on most lines the neglected orders could outweigh G_2 and G_3, which are then not valid.
 """
 
 import os
@@ -47,10 +48,13 @@ figure, panels = plt.subplot_mosaic("123;ppp", figsize=(11, 7), layout="constrai
 for lines in estimates[3]:
     n, panel = lines.order, panels[str(lines.order)]
     shown = (lines.hz >= 2) & (lines.hz <= 15)
-    panel.semilogy(lines.hz[shown], abs(lines.G[shown]), ".", ms=3, label="estimate")
-    panel.semilogy(lines.hz[shown], lines.stderr[shown], ".", ms=2, c="0.6", label="standard error")
-    panel.set(title=f"Order {n}", xlabel="frequency (Hz)", ylabel=f"$|G_{n}|$")
-panels["1"].legend(loc="upper left", fontsize="small", handletextpad=0)
+    hz, valid = lines.hz[shown], lines.valid[shown]
+    size = abs(lines.Y[shown] / lines.U[shown])  # G itself is NaN where it is not valid
+    panel.semilogy(hz[valid], size[valid], "o", ms=3, zorder=3, label="valid")
+    panel.semilogy(hz[~valid], size[~valid], "x", ms=3, c="0.7", label="not valid")
+    panel.set_title(f"Order {n}: {valid.sum()} of {valid.size} lines valid")
+    panel.set(xlabel="frequency (Hz)", ylabel=f"$|G_{n}|$")
+panels["1"].legend(loc="lower right", fontsize="small", handletextpad=0)
 
 hz, panel = np.fft.rfftfreq(SAMPLES, DT), panels["p"]
 shown = (hz >= 2) & (hz <= 15)

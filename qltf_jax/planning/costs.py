@@ -53,10 +53,13 @@ def sum_is_cheaper(by_sum: float, by_recursion: float, order: int) -> bool:
     return by_sum + 5e6 * order < by_recursion
 
 
-def stages(operations: float, products: int, lines: int, points: int = 1) -> int:
+def stages(operations: float, products: int, lines: Sequence[int], points: int = 1) -> int:
     """How many loops share the orders. Several pad less than one, and take longer to compile."""
+    # On a grid, padding doubles the lines at most. That slows a call by less than compiling does.
+    if points == 1 and len(lines) * max(lines) < 2.5 * sum(lines):
+        return 1
     # Many products come with many states, whose solves are dense matrix products on every line.
-    total = (operations + 16.0 * products**2 * lines) * points
+    total = (operations + 16.0 * products**2 * sum(lines)) * points
     return 1 if total < 4e7 else 2 if total < 5e8 else 3 if total < 1e9 or points == 1 else 5
 
 

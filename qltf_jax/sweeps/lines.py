@@ -186,7 +186,7 @@ def directly(
     if method == "sum":
         tables, room = make_tables(layout, method), 200.0 * lines + min(16 * operations, 2**24)
     else:
-        stages = costs.stages(operations, system._product_count(), lines, points.count)
+        stages = costs.stages(operations, system._product_count(), layout.counts, points.count)
         tables = make_tables(layout, method, precision == "high", stages)
         room = copies * workspace(system, layout.sets)
         if precision == "auto" and has_finer(layout):

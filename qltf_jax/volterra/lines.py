@@ -164,7 +164,7 @@ def respond(
         counts = (used.room or used.sets).counts if method == "recursion" else ()
         if counts:
             work = recursion_operations(system, used.room or used.sets)
-            stages = costs.stages(work, system._product_count(), sum(counts))
+            stages = costs.stages(work, system._product_count(), counts)
         tables = make_tables(used, method, finest, stages)
         effort = costs.effort(work * (1 + len(wrt)), runs_once, counts)
         given = with_symmetry(system, tables), tables, pad_to(amplitude, tone_slots(used))

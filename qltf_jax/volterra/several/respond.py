@@ -58,7 +58,7 @@ def respond_to_several(
     memory.require(size, f"the parts up to order {order}", "Lower the order, or use fewer tones.")
     operations = pairs * choose_method(system, layout.sets, "recursion")[1]
     effort = costs.effort(operations * (1 + len(wrt)), lines=counts)
-    stages = costs.stages(operations, system._product_count(), sum(counts))
+    stages = costs.stages(operations, system._product_count(), counts)
     weights = {x._weight for x in inputs}
     weight = weights.pop() if len(weights) == 1 else 2 * np.pi
 

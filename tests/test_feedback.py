@@ -1,5 +1,7 @@
 """`Feedback`: functions, measurements and python-control's systems in a nonlinear loop."""
 
+from functools import partial
+
 import control
 import jax
 import jax.numpy as jnp
@@ -129,10 +131,51 @@ def test_mistakes_are_named(linear, nonlinear, message):
         qj.Feedback(linear, nonlinear)
 
 
-def test_the_derivative_at_a_zero_coefficient_needs_the_lines_that_its_term_forces():
+def polynomial(v, p):
+    return p["a"] * v**2 + p["b"] * v**3
+
+
+def without_zero():
+    """A resonance that is measured from 0.1 to 5 rad/s, in a loop with coefficients of zero."""
     omega = np.linspace(0.1, 5, 2001)
-    g = 1 / (1 - omega**2 + 0.3j * omega)
-    measured, tone = (omega, np.array([[g, -g], [g, -g]])), qj.Multitone(0.7, 0.1)
-    system = qj.Feedback(measured, lambda v, p: p["a"] * v**2, {"a": 0.0}, stable=True)
-    with pytest.raises(ValueError, match=" 0 rad/s"):
-        qj.sensitivity(system, tone, 2, "a")
+    measured = omega, np.array(lure(1 / (1 - omega**2 + 0.3j * omega)))
+    return qj.Feedback(measured, polynomial, {"a": 0.0, "b": 0.0}, stable=True)
+
+
+def test_the_derivative_at_a_zero_coefficient_needs_the_lines_that_its_term_forces():
+    with pytest.raises(ValueError, match=" 0 rad/s of order 2 lies outside"):
+        qj.sensitivity(without_zero(), qj.Multitone(0.7, 0.1), 2, "a")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["recursion", "sum", "output_spectrum"])
+def test_jax_gives_nan_for_a_derivative_that_needs_a_line_without_a_response(method):
+    system, tone = without_zero(), qj.Multitone(0.7, 0.1)
+
+    def lines(name, value):
+        """The output at 0 and at the third harmonic."""
+        varied = system.with_params(**{name: value})
+        if method == "output_spectrum":
+            return qj.output_spectrum(varied, tone, 3).at([0, 2.1]).real
+        r = qj.qltf(varied, tone, 3, method)
+        return jnp.array([r[2].Y[0] / 2, r[3].Y[-1]]).real / np.pi
+
+    g1, g3 = (1 / (1 - w**2 + 0.3j * w) for w in (0.7, 2.1))
+    expected = [0, (-((0.1 * g1) ** 3) * g3 / 4).real]
+    assert np.isnan(jax.grad(lambda a: lines("a", a)[0])(0.0))
+    np.testing.assert_allclose(jax.jacfwd(partial(lines, "b"))(0.0), expected, 1e-8, 1e-18)
+    backwards = jax.jit(jax.jacrev(partial(lines, "b")))
+    np.testing.assert_allclose(backwards(0.0)[1], expected[1], 1e-8)
+    np.testing.assert_allclose(backwards(0.2), expected, 1e-8, 1e-18)
+
+
+@pytest.mark.slow
+def test_a_line_without_a_response_spoils_the_derivatives_of_the_lines_that_it_feeds():
+    """At order 4, the cubic term takes the mean of order 2 to the second harmonic."""
+
+    system, tone = without_zero().with_params(b=0.2), qj.Multitone(0.7, 0.1)
+
+    def lines(a):
+        return qj.output_spectrum(system.with_params(a=a), tone, 4).at([1.4, 2.1]).real
+
+    np.testing.assert_allclose(jax.jit(jax.jacrev(lines))(0.0), [np.nan, 0], atol=1e-15)

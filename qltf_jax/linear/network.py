@@ -16,10 +16,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from qltf_jax.core.rounding import Rounded, float_info, power, scale
 from qltf_jax.linear import small
-from qltf_jax.linear.base import LinearPart, Stability, phase_variance, term_response
+from qltf_jax.linear.base import Combination, LinearPart, Stability, phase_variance, term_response
 from qltf_jax.planning.lattice import TOLERANCE
 
 _ROUNDING = 4.0  # the variance of a sum, relative to its terms' squares, in units of eps^2
@@ -29,6 +30,9 @@ _GROWTH = 0.1  # a reading that grows like this power of an infinite gain is inf
 
 class Filters(Protocol):
     """A pytree that knows the paths' gains: see `FilteredSystem`."""
+
+    @property
+    def _has_gaps(self) -> bool: ...
 
     def _path_gains(self, omega: Array) -> Rounded: ...
 
@@ -115,6 +119,27 @@ class Network(LinearPart):
             x.reshape(len(x), *shape) for x in self._chunks(*map(flat, arrays))
         )
         return [Rounded(value, variance)], on_pole[0]
+
+    def respond(self, omega: Array, forcing: Combination) -> tuple[list[Rounded], Array]:
+        (read,), on_pole = super().respond(omega, forcing)
+        return [read._replace(value=self.mark_gaps(read.value, omega, forcing))], on_pole
+
+    def mark_gaps(
+        self, lines: Array, omega: Array, forcing: Combination, floor: float = 0.0
+    ) -> Array:
+        """The (rows, ..., batch) `lines`, with a NaN derivative where that needs an unknown gain.
+
+        A term whose coefficient is zero forces no line, but its derivative does. Derivatives
+        below `floor` times the largest among the lines are round-off, and need nothing.
+        """
+        if not self.filters._has_gaps:
+            return lines
+        n = len(self.equations)
+        gains = self._gains(omega).value[np.array(self.sources) < n]
+        reached = sum((signal.value != 0).any(0) for signal in forcing.signals) > 0
+        unknown = ~jnp.isfinite(gains).all(0) & reached
+        parameters = jax.tree.leaves(self.filters)
+        return _marked(floor, lines, forcing.total().value[:n], unknown, parameters)
 
     def _gains(self, omega: Array) -> Rounded:
         """Shape (paths, *omega.shape), or with the filters' batch axis if that is longer."""
@@ -224,3 +249,31 @@ def _refined(inverse: Array, operator: Any, b: Array) -> Array:
     if len(b) <= 2:  # Cramer's rule is as accurate as the problem allows
         return x
     return lax.fori_loop(0, 2, lambda _, x: x + small.apply(inverse, b - operator(x)), x)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _marked(floor: float, lines: Array, forcing: Array, unknown: Array, parameters: Any) -> Array:
+    return lines
+
+
+@partial(_marked.defjvp, symbolic_zeros=True)
+def _marked_jvp(floor: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Reverse mode cannot see which lines a tangent forces, only which ones the result reads.
+
+    So nothing is marked unless a parameter moves away from exactly zero.
+    """
+    (lines, _, unknown, parameters), (slope, push, _, moves) = primals, tangents
+    slope = jnp.zeros_like(lines) if isinstance(slope, SymbolicZero) else slope
+    moving = [x for x, t in zip(parameters, moves, strict=True) if not isinstance(t, SymbolicZero)]
+    if not moving or isinstance(push, SymbolicZero):
+        return _marked(floor, *primals), slope
+    unknown &= sum((x == 0).reshape(-1, x.shape[-1]).any(0) for x in moving) > 0
+
+    def times_unknown(_: Any, x: Array) -> Array:
+        faint = floor * jnp.abs(x).max(-2, keepdims=True) if floor else 0
+        return jnp.where(unknown & ~(jnp.abs(x) <= faint), complex(jnp.nan, jnp.nan), 0j)
+
+    # Unlike a product with NaN, this keeps a zero. As a solver, it counts as linear.
+    push = jnp.broadcast_to(push, (len(lines), len(push), *lines.shape[1:]))
+    marks = lax.custom_linear_solve(lambda x: x, push, times_unknown, symmetric=True)
+    return _marked(floor, *primals), slope + marks.sum(1)

@@ -112,6 +112,7 @@ class Feedback(Loop):
             _linear=block,
             _nonlinear=static("nonlinear(v, params)", nonlinear),
             _stable=bool(stable),
+            _has_gaps=not isinstance(block, Model),
         )
         given = self._given()
         shape = result_shape("linear", given, lambda w: block.at(w, given).value, omega=())

@@ -56,6 +56,7 @@ class FilteredSystem(System):
     _sources: tuple[int, ...]  # each path's signal
     _targets: tuple[int, ...] | None = None  # each path's term; by default it has one of its own
     _shows_unknowns: bool = False
+    _has_gaps: bool = False  # whether `_gains` may be unknown at some frequencies
 
     def _gains(self, omega: Array) -> Rounded:
         """Each path's response at (lines,) frequencies of either sign, shape (paths, lines).

@@ -1,18 +1,16 @@
 """`qltf` and `sensitivity`."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, overload
 
 import numpy as np
 
-from qltf_jax.core.errors import QLTFWarning
 from qltf_jax.core.promotion import standard_promotion
 from qltf_jax.core.tree import concrete
 from qltf_jax.inputs.bandlimited import BandLimited
 from qltf_jax.inputs.base import Periodic
 from qltf_jax.planning.layout import lay_out
-from qltf_jax.systems.base import BIAS, System, check_system
+from qltf_jax.systems.base import System, check_system
 from qltf_jax.volterra.bands import respond_to_band
 from qltf_jax.volterra.densities import BandResponse
 from qltf_jax.volterra.engine.quotient import TOLERANCE
@@ -20,6 +18,7 @@ from qltf_jax.volterra.jobs import check_input, check_order
 from qltf_jax.volterra.lines import respond
 from qltf_jax.volterra.response import Response, Series
 from qltf_jax.volterra.totals.assess import Origin
+from qltf_jax.volterra.verdicts import pole_message, refusal
 
 Method = Literal["auto", "recursion", "sum"]
 Precision = Literal["auto", "standard", "high"]
@@ -181,20 +180,16 @@ def sensitivity(
         raise ValueError("there are no parameters to differentiate with respect to")
     distinct = tuple(dict.fromkeys(names))
     slopes = analyse(system, input, order, method, precision, distinct, tolerance)[1]
-    _refuse_lines_without_a_response(system, input, order, distinct, slopes[distinct[0]])
+    for slope in slopes.values():
+        _raise_if_unknown(system, slope)
     return {name: slopes[name] for name in names}
 
 
-def _refuse_lines_without_a_response(
-    system: System, input: Any, order: int, wrt: Sequence[str], found: Series
-) -> None:
-    """A term whose coefficient is zero forces no line, but its derivative does."""
-    if not isinstance(found, Response) or not system._has_expansion:
-        return
-    if (seen := concrete(system)) is None:
-        return
-    zero = {x: seen._value(x) + 1e-20 for x in wrt if x != BIAS and not np.any(seen._value(x))}
-    if zero and any(seen._refusal(float(w)) for w in (found._omega.min(), found._omega.max())):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", QLTFWarning)
-            analyse(seen.with_params(**zero), input, order, wrt=wrt)
+def _raise_if_unknown(system: System, slope: Series) -> None:
+    """Name the line at which a derivative is NaN because the system has no response there."""
+    if isinstance(slope, Response) and (Y := concrete(slope._Y)) is not None and np.isnan(Y).any():
+        lines = concrete(next(x for x in slope if np.isnan(concrete(x.Y)).any()))
+        unknown = lines.omega[np.nonzero(np.isnan(lines.Y))[-1]]
+        for omega in (unknown.min(), unknown.max()):
+            if refusal(system, omega):
+                raise ValueError(pole_message(omega, lines.order, system))

@@ -18,12 +18,15 @@ from jax import Array, lax
 
 from qltf_jax.core.rounding import Rounded, float_info, mix, power, scale, zeros_unless
 from qltf_jax.expansion.form import Expansion, Factors
+from qltf_jax.linear.base import Combination
+from qltf_jax.linear.network import Network
 from qltf_jax.volterra.engine.evaluate import with_batch
 from qltf_jax.volterra.engine.step import advance
 
 _FEW_PRODUCTS = 4
 _FEW_CHANNELS = 4
 _UNROLLED = 2  # pairs of orders that one pass over the grid takes, each both ways round
+_ROUND_OFF = 64  # in eps, of the largest line: what an FFT leaves on empty bins
 
 Blocks = list[Array]
 
@@ -68,7 +71,7 @@ def _products(stores: Blocks, groups: list[Factors], order: Array, highest: Any)
 def without_round_off(lines: Array) -> Array:
     """Zero for what an FFT leaves on empty bins, which a pole there would blow up."""
     size = lax.stop_gradient(jnp.abs(lines.real) + jnp.abs(lines.imag))
-    faint = size <= 64 * float_info().eps * size.max(-1, keepdims=True)
+    faint = size <= _ROUND_OFF * float_info().eps * size.max(-1, keepdims=True)
     return lines - lax.stop_gradient(jnp.where(faint, lines, 0))
 
 
@@ -120,6 +123,16 @@ def _linear_step(model: Expansion, omega: Array) -> Callable[[Blocks], tuple[Arr
         return jnp.asarray(outputs), jnp.asarray(factors)
 
     return by_gains
+
+
+def _mark_gaps(model: Expansion, omega: Array, products: Blocks, lines: Array) -> Array:
+    """The `lines` that `products` in time force, as `Network.mark_gaps` leaves them."""
+    if not isinstance(model.linear, Network):
+        return lines
+    q = without_round_off(jnp.fft.rfft(lax.stop_gradient(jnp.concatenate(products))))[..., None]
+    forcing = Combination(model.forcing[:, -len(q) :], None, [Rounded(q, power(q))])
+    floor = _ROUND_OFF * float(float_info().eps)
+    return model.linear.mark_gaps(lines[..., None], omega[:, None], forcing, floor)[..., 0]
 
 
 def sum_orders(
@@ -174,6 +187,8 @@ def sum_orders(
         stores, sums, energy = state
         products = _products(stores, groups, n, order if derivatives == "reverse" else n)
         y, factors = linear_step(products)
+        if derivatives == "reverse":
+            factors = _mark_gaps(model, omega, products, factors)
         waves = [in_time(factors, row) + _times(direct[row], products) for row in rows]
         sums = [
             x + weights[n - 1][:, None] * q[:, None] for x, q in zip(sums, products, strict=True)
@@ -191,4 +206,6 @@ def sum_orders(
         for x in (model.forcing[:, -count:, 0], direct_y)
     )
     y, _, forced = through_states(model, omega, without_round_off(forcing))
+    if derivatives == "reverse":
+        y = _mark_gaps(model, omega, sums, y)
     return Sums(lines + (y + direct_y).swapaxes(0, 1), energy, on_pole.any() | forced.any())

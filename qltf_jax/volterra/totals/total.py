@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex, Float
 
 from qltf_jax.core.compiling import Compiled, Effort
@@ -42,12 +43,20 @@ def _summed(points: int, most: int, model: Expansion, omega: Array, u: Array, or
     return sum_orders(model, omega, u, points, order, jnp.ones((most, 1)), "none")
 
 
-@_summed.defjvp
+@partial(_summed.defjvp, symbolic_zeros=True)
 def _summed_jvp(points: int, most: int, primals: Any, tangents: Any) -> tuple[Sums, Sums]:
     """Reverse mode needs loops of fixed length, which take about twice as long."""
     weights = 1.0 * (jnp.arange(most) < primals[3])[:, None]
-    fixed = partial(sum_orders, points=points, order=most, weights=weights, derivatives="reverse")
-    return jax.jvp(fixed, primals[:3], tangents[:3])
+    leaves, tree = jax.tree.flatten(primals[:3])
+    # What does not move stays out: `Network.mark_gaps` asks which parameters do.
+    slopes = enumerate(tree.flatten_up_to(tangents[:3]))
+    moving = {i: slope for i, slope in slopes if not isinstance(slope, SymbolicZero)}
+
+    def fixed(moved: dict[int, Array]) -> Sums:
+        model, omega, u = tree.unflatten([moved.get(i, x) for i, x in enumerate(leaves)])
+        return sum_orders(model, omega, u, points, most, weights, "reverse")
+
+    return jax.jvp(fixed, ({i: leaves[i] for i in moving},), (moving,))
 
 
 def total(

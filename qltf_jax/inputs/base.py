@@ -66,10 +66,14 @@ def each_input(input: object, system: Driven, caller: str = "this") -> list[Peri
     return given
 
 
+def side_by_side(inputs: Sequence[Periodic]) -> Complex[AnyArray, "inputs tones"]:
+    """The amplitudes of all the inputs' tones, one input after another."""
+    xp, owner = namespace(inputs), np.repeat(range(len(inputs)), [len(x.omega) for x in inputs])
+    joined = xp.concatenate([x.amplitude for x in inputs])
+    return xp.where(owner == np.arange(len(inputs))[:, None], joined, 0)
+
+
 def gather(input: object, system: Driven, caller: str = "this") -> Tones:
     """One input, or a list of them, on the union of their lines."""
     given = each_input(input, system, caller)
-    xp, owner = namespace(given), np.repeat(np.arange(len(given)), [len(x.omega) for x in given])
-    joined = xp.concatenate([x.amplitude for x in given])
-    rows = xp.where(owner == np.arange(len(given))[:, None], joined, 0)
-    return Tones(*merged(np.concatenate([x.omega for x in given]), rows))
+    return Tones(*merged(np.concatenate([x.omega for x in given]), side_by_side(given)))

@@ -10,6 +10,7 @@ from qltf_jax.core.promotion import standard_promotion
 from qltf_jax.core.tree import is_traced, namespace
 from qltf_jax.core.types import Numbers
 from qltf_jax.inputs.base import Periodic
+from qltf_jax.spectra.spectrum import sides
 
 
 class Sampled(Periodic):
@@ -57,9 +58,8 @@ class Sampled(Periodic):
             bins = bins[
                 np.abs(spectrum) > (noise if floor is None else floor * np.abs(spectrum).max())
             ]
-        sides = np.where((bins == 0) | (2 * bins == count), 1, 2)
         omega = 2 * np.pi / (count * dt) * bins
-        self._set(omega=omega, amplitude=spectrum[bins] * sides / count)
+        self._set(omega=omega, amplitude=spectrum[bins] * sides(bins, count) / count)
         self._set(dt=dt, _samples=count, _weight=float(count))
 
     @property

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from qltf_jax.core.tree import Node, namespace
+from qltf_jax.spectra.spectrum import added_at, sides
 
 # A spline's only error is the images of its lines, which are (2 * 8 - 1)^-10 = 2e-12 of them.
 _OVERSAMPLING, _TAPS = 8, 10
@@ -72,12 +73,8 @@ def periodic_samples(bins: np.ndarray, amplitude: Any, count: int) -> Any:
     bins, xp = bins % count, namespace(amplitude)
     amplitude = xp.where(2 * bins > count, xp.conj(amplitude), amplitude)
     bins = np.minimum(bins, count - bins)
-    amplitude = amplitude * np.where((bins == 0) | (2 * bins == count), count, count / 2)
-    spectrum = xp.zeros((*amplitude.shape[:-1], count // 2 + 1), complex)
-    if xp is np:
-        np.add.at(spectrum.T, bins, amplitude.T)
-        return np.fft.irfft(spectrum, count)
-    return jnp.fft.irfft(spectrum.at[..., bins].add(amplitude), count)
+    spectrum = added_at(amplitude * (count / sides(bins, count)), bins, count // 2 + 1)
+    return xp.fft.irfft(spectrum, count)
 
 
 class Tones(Excitation):

@@ -10,6 +10,7 @@ from qltf_jax.core.promotion import standard_promotion
 from qltf_jax.core.tree import concrete, is_traced
 from qltf_jax.core.types import Numbers
 from qltf_jax.inputs.base import Periodic, gather
+from qltf_jax.planning.layout import fold
 from qltf_jax.simulation.driving import check_simulated, make_drive
 from qltf_jax.simulation.excitation import periodic_samples
 from qltf_jax.simulation.laps import (
@@ -24,16 +25,12 @@ from qltf_jax.simulation.laps import (
 from qltf_jax.simulation.settling import Limits, Outcome, settle
 from qltf_jax.simulation.simulate import Solver, check_method, first_past, initial_state
 from qltf_jax.simulation.trajectory import SteadyState
+from qltf_jax.spectra.spectrum import cosines
 from qltf_jax.systems.base import System
 
 _MOST_CYCLES = 200_000  # of the highest tone, by default
 _PATIENCE = 2000  # cycles of the highest tone before a response must be seen to approach a limit
 _MOST_POINTS = 2**16  # per period, unless the input itself needs more
-
-
-def _lines(y: np.ndarray) -> np.ndarray:
-    bins = np.arange(y.shape[-1] // 2 + 1)
-    return np.fft.rfft(y, norm="forward") * np.where((bins == 0) | (2 * bins == y.shape[-1]), 1, 2)
 
 
 def _tail(lines: np.ndarray) -> float:
@@ -48,7 +45,7 @@ def _record(laps: Laps, state: State, periods: int) -> np.ndarray:
     for _ in range(periods):
         y, state, *_ = laps.run(state)
         pieces.append(y)
-    return _lines(np.concatenate(pieces, -1))
+    return cosines(np.concatenate(pieces, -1))
 
 
 def _resolved(laps: Laps, state: State, limits: Limits) -> tuple[Outcome, np.ndarray]:
@@ -173,7 +170,7 @@ def steady_state(
     period *= max(repeats, 1)
     omega = 2 * np.pi / period * np.arange(lines.shape[-1])
     if isinstance(laps, Sliding):
-        omega, lines = _folded(omega, lines, 2 * np.pi / laps.dt)
+        omega, lines = _folded(omega, lines, laps.dt)
     state = SteadyState(
         omega=omega,
         amplitude=lines,
@@ -185,8 +182,8 @@ def steady_state(
     return state._driven_by(tones.omega, tones.amplitude.sum(0), system.dt)
 
 
-def _folded(omega: np.ndarray, lines: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray]:
+def _folded(omega: np.ndarray, lines: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
     """Lines moved below Nyquist, (45), where none of them meet."""
-    omega = (omega + rate / 2) % rate - rate / 2
+    omega = fold(omega, dt)
     ascending = np.argsort(np.abs(omega))
     return np.abs(omega)[ascending], np.where(omega < 0, lines.conj(), lines)[..., ascending]

@@ -27,15 +27,29 @@ def far_off(found: AnyArray, true: AnyArray) -> AnyArray:
     return (found > _FIGURE_OFF * true) | (true > _FIGURE_OFF * found)
 
 
+def sides(bins: np.ndarray, samples: int) -> np.ndarray:
+    """A cosine's amplitude over its Fourier coefficient: 2, but 1 for the mean and for Nyquist."""
+    return np.where((bins == 0) | (2 * bins == samples), 1, 2)
+
+
+def cosines(y: np.ndarray) -> np.ndarray:
+    """The amplitude of each harmonic of the (..., samples) period `y`."""
+    return np.fft.rfft(y, norm="forward") * sides(np.arange(y.shape[-1] // 2 + 1), y.shape[-1])
+
+
+def added_at(values: AnyArray, places: np.ndarray, count: int) -> AnyArray:
+    """`count` complex lines, each the sum of the `values` that have it as their place."""
+    total = (xp := namespace(values)).zeros((*values.shape[:-1], count), complex)
+    if xp is not np:
+        return total.at[..., places].add(values)
+    np.add.at(total.T, places, np.asarray(values).T)
+    return total
+
+
 def merged(omega: np.ndarray, amplitude: AnyArray) -> tuple[np.ndarray, AnyArray]:
     """Cosines at any frequencies >= 0, sorted, with those that meet added up."""
     first, line = cluster(omega, TOLERANCE * omega.max())
-    if (xp := namespace(amplitude)) is not np:
-        total = xp.zeros((*amplitude.shape[:-1], len(first)), amplitude.dtype)
-        return omega[first], total.at[..., line].add(amplitude)
-    total = np.zeros((*amplitude.shape[:-1], len(first)), complex)
-    np.add.at(total.T, line, np.asarray(amplitude).T)
-    return omega[first], total
+    return omega[first], added_at(amplitude, line, len(first))
 
 
 class Spectrum(OnLines):

@@ -1,19 +1,18 @@
 """The QLTFs, and their derivatives, for an input that is made of lines."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.core import Tracer
 
 from qltf_jax.core import checks
 from qltf_jax.core.compiling import Compiled
 from qltf_jax.core.errors import warn
 from qltf_jax.core.rounding import scale
-from qltf_jax.core.tree import concrete
+from qltf_jax.core.tree import concrete, is_traced
 from qltf_jax.expansion.form import Faults
 from qltf_jax.planning import costs
 from qltf_jax.planning.layout import Layout
@@ -37,6 +36,7 @@ from qltf_jax.volterra.symmetry import with_symmetry
 from qltf_jax.volterra.verdicts import ACCEPTED
 
 Slopes = dict[str, tuple[Array, ...]]  # parameter -> dG, dY and the equilibrium's derivative
+R = TypeVar("R", bound=Response)
 
 
 def answer_with_slopes(
@@ -77,13 +77,11 @@ def answer_with_slopes(
 _run = Compiled(answer_with_slopes, static_argnames="wrt")
 
 
-def _trimmed(answer: Answer, slopes: Slopes, lines: int) -> tuple[Answer, Slopes]:
-    """Without the padding. Known values are cut on the host, where that compiles nothing."""
-    if answer.U.shape[-1] == lines:
-        return answer, slopes
+def on_lines(answer: Answer, slopes: Slopes, lines: slice | np.ndarray) -> tuple[Answer, Slopes]:
+    """Some of the lines. Known values are picked on the host, where that compiles nothing."""
 
     def cut(x: Array) -> Any:
-        return (x if isinstance(x, Tracer) else np.asarray(x))[..., :lines]
+        return (x if is_traced(x) else np.asarray(x))[..., lines]
 
     arrays = {x: cut(getattr(answer, x)) for x in ("G", "Y", "U", "valid", "lost", "error")}
     slopes = {name: (cut(dG), cut(dY), rest) for name, (dG, dY, rest) in slopes.items()}
@@ -135,6 +133,27 @@ def warn_if_lost(
         warn(verdicts.lost_message(share, names[order - 1] if names else order, reached, tolerance))
 
 
+def as_responses(
+    kind: type[R], answer: Answer, slopes: Slopes, layout: Layout, dt: float | None, **fields: Any
+) -> tuple[R, dict[str, R]]:
+    """The result, and its derivative for each parameter. `fields` are its other attributes."""
+    blank = kind(
+        _omega=layout.reported,
+        _counts=layout.counts,
+        _nyquist=np.inf if dt is None else np.pi / dt,
+        _is_output=True,
+        _has_kinks=bool(concrete(answer.point.has_kinks)),
+        equilibrium=answer.point.output,
+        state=answer.point.state,
+        **fields,
+    )
+    shared = answer.U, answer.valid, answer.error
+    return blank._holding(answer.G, answer.Y, *shared), {
+        name: blank._holding(dG, dY, *shared)._replace(equilibrium=rest, _is_output=False)
+        for name, (dG, dY, rest) in slopes.items()
+    }
+
+
 def respond(
     system: System,
     layout: Layout,
@@ -170,7 +189,9 @@ def respond(
         given = with_symmetry(system, tables), tables, pad_to(amplitude, tone_slots(used))
         answer, slopes = _run(effort, *given, weight, tolerance, tuple(wrt))
         raise_failures(answer.point.faults, answer.on_pole, layout, system)
-        return _trimmed(answer, slopes, sum(layout.counts))
+        if answer.U.shape[-1] == (count := sum(layout.counts)):
+            return answer, slopes
+        return on_lines(answer, slopes, slice(count))
 
     answer, slopes = run(precision == "high")
     if precision == "auto" and method == "recursion" and needs_finer(answer.valid, padded):
@@ -178,24 +199,4 @@ def respond(
     if not quiet:
         verdicts.check_stability(answer.linear)
         warn_if_lost(answer, layout.counts, tolerance)
-
-    response = Response(
-        _G=answer.G,
-        _Y=answer.Y,
-        _U=answer.U,
-        _valid=answer.valid,
-        _error=answer.error,
-        _omega=layout.reported,
-        _counts=layout.counts,
-        _weight=weight,
-        _nyquist=np.inf if system.dt is None else np.pi / system.dt,
-        _is_output=True,
-        _has_kinks=bool(concrete(answer.point.has_kinks)),
-        equilibrium=answer.point.output,
-        state=answer.point.state,
-        method=method,
-    )
-    return response, {
-        name: response._replace(_G=dG, _Y=dY, equilibrium=rest, _is_output=False)
-        for name, (dG, dY, rest) in slopes.items()
-    }
+    return as_responses(Response, answer, slopes, layout, system.dt, _weight=weight, method=method)

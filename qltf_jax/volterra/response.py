@@ -1,6 +1,6 @@
 """The answer of `qltf`: what any series of orders offers, and the one for an input of lines."""
 
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
 
 import jax
 import numpy as np
@@ -16,6 +16,13 @@ from qltf_jax.spectra.lines import Lines
 from qltf_jax.spectra.orders import ByOrder
 from qltf_jax.spectra.spectrum import Spectrum, merged
 from qltf_jax.volterra.growth import divergence, radius
+
+
+def sliced(arrays: Any, span: slice) -> Any:
+    """A part of each array's lines. Slicing on the host compiles nothing."""
+    return jax.tree.map(
+        lambda x: x[..., span] if is_traced(x) else jax.device_put(np.asarray(x)[..., span]), arrays
+    )
 
 
 class Assessment(NamedTuple):
@@ -135,6 +142,10 @@ class Response(Series):
 
         def __getitem__(self, n: int | tuple[int, ...]) -> Lines: ...
 
+    def _holding(self, G: Any, Y: Any, U: Any, valid: Any, error: Any) -> Self:
+        """The result with these arrays."""
+        return self._replace(_G=G, _Y=Y, _U=U, _valid=valid, _error=error)
+
     def _sizes(self) -> np.ndarray:
         starts = np.cumsum([0, *self._counts[:-1]])
         return np.hypot.reduceat(np.abs(self._amplitudes(np.asarray(self._Y))), starts, axis=-1)
@@ -154,13 +165,7 @@ class Response(Series):
 
     def _lines(self, position: int) -> Lines:
         span = self._span(position)
-
-        def part(joined: Any) -> Any:  # slicing on the host compiles nothing
-            if is_traced(joined):
-                return joined[..., span]
-            return jax.device_put(np.asarray(joined)[..., span])
-
-        arrays = jax.tree.map(part, (self._G, self._Y, self._U, self._valid, self._error))
+        arrays = sliced((self._G, self._Y, self._U, self._valid, self._error), span)
         return Lines(self.orders[position], self._omega[span], *arrays)
 
     def _amplitudes(self, weights: Any) -> Any:

@@ -17,6 +17,7 @@ from qltf_jax.measurements.fit.models import Model
 from qltf_jax.measurements.fit.records import Signals
 from qltf_jax.measurements.fit.targets import Target
 from qltf_jax.simulation.excitation import periodic_samples
+from qltf_jax.spectra.spectrum import sides
 from qltf_jax.systems.base import System
 from qltf_jax.systems.scalar import ScalarSystem
 
@@ -122,7 +123,7 @@ def balance_target(system: System, signals: Signals, harmonics: int, earlier: An
     count, bins = signals.u.shape[-1], np.arange(_highest(signals.lines) + 1)
     comb = Sampled(np.fft.irfft(np.ones(len(bins)), count), signals.dt)
     plan = make_plan(system, [comb] * system._inputs if system._inputs > 1 else comb, harmonics)
-    tones = signals.lines[..., bins] * np.where((bins == 0) | (2 * bins == count), 1, 2)
+    tones = signals.lines[..., bins] * sides(bins, count)
     parts = [
         Balanced(plan, amplitudes.ravel(), measured, count)
         for amplitudes, measured in zip(tones, _strong_lines(signals.y), strict=True)

@@ -20,6 +20,7 @@ from qltf_jax.measurements.records import (
 from qltf_jax.simulation.excitation import Excitation, Held, Several, Spline
 from qltf_jax.simulation.integrate import longest_lag, longest_lead
 from qltf_jax.simulation.simulate import check_method, first_past, initial_state
+from qltf_jax.spectra.spectrum import cosines
 from qltf_jax.systems.base import System
 from qltf_jax.volterra.jobs import check_order
 
@@ -107,9 +108,7 @@ def _band_limited(u: np.ndarray, dt: float, terms: tuple[int, ...]) -> Spline:
     fade = np.cos(np.pi / 2 * np.sin(np.linspace(0, np.pi / 2, margin + 2)[1:-1]) ** 2) ** 2
     after, before = 2 * u[-1] - u[-2::-1][:margin], 2 * u[0] - u[1 : margin + 1]
     whole = np.r_[u, after * fade, (before * fade)[::-1]]
-    bins = np.arange(len(whole) // 2 + 1)
-    sides = np.where((bins == 0) | (2 * bins == len(whole)), 1, 2)
-    return Spline(bins, len(whole) * dt, np.fft.rfft(whole, norm="forward") * sides, terms)
+    return Spline(np.arange(len(whole) // 2 + 1), len(whole) * dt, cosines(whole), terms)
 
 
 def _drive(system: System, u: np.ndarray, dt: float, hold: bool) -> Excitation:

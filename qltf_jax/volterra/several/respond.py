@@ -2,45 +2,35 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from qltf_jax.core import checks, memory
 from qltf_jax.core.compiling import Compiled
-from qltf_jax.core.tree import concrete, is_traced, namespace
-from qltf_jax.inputs.base import Periodic, each_input
-from qltf_jax.linear.stability import warn_if_unstable
+from qltf_jax.core.tree import concrete
+from qltf_jax.inputs.base import each_input, side_by_side
 from qltf_jax.planning import costs
 from qltf_jax.planning.reuse import reusable
 from qltf_jax.systems.base import System
 from qltf_jax.volterra import lines
 from qltf_jax.volterra.engine.evaluate import Answer
-from qltf_jax.volterra.engine.quotient import TOLERANCE
 from qltf_jax.volterra.jobs import check_tolerance, choose_method, make_tables, workspace
 from qltf_jax.volterra.several.evaluate import evaluate_parts
 from qltf_jax.volterra.several.parts import copies_of, lay_out_parts, pair_count
 from qltf_jax.volterra.several.result import ByParts
-from qltf_jax.volterra.verdicts import ACCEPTED
+from qltf_jax.volterra.verdicts import ACCEPTED, check_stability
 
 _run = Compiled(partial(lines.answer_with_slopes, evaluate=evaluate_parts), static_argnames="wrt")
-
-
-def side_by_side(inputs: Sequence[Periodic]) -> Any:
-    """The amplitudes of all the inputs' tones, one input after another: shape (inputs, tones)."""
-    xp, owner = namespace(inputs), np.repeat(range(len(inputs)), [len(x.omega) for x in inputs])
-    joined = xp.concatenate([x.amplitude for x in inputs])
-    return xp.where(owner == np.arange(len(inputs))[:, None], joined, 0)
 
 
 def respond_to_several(
     system: System,
     input: object,
     order: int,
-    method: str = "auto",
-    precision: str = "auto",
-    wrt: Sequence[str] = (),
-    tolerance: float = TOLERANCE,
+    method: str,
+    precision: str,
+    wrt: Sequence[str],
+    tolerance: float,
 ) -> tuple[ByParts, dict[str, ByParts]]:
     """The response to a list of inputs, and its derivative for each parameter in `wrt`."""
     checks.one_of("precision", precision, ("auto", "standard", "high"))
@@ -62,19 +52,14 @@ def respond_to_several(
     weights = {x._weight for x in inputs}
     weight = weights.pop() if len(weights) == 1 else 2 * np.pi
 
-    def own(x: Any) -> Any:
-        """The parts' lines. Known values are picked on the host, where that compiles nothing."""
-        stride = x.shape[-1] // len(copies_of(len(inputs), order))
-        return (x if is_traced(x) else np.asarray(x))[..., parts.copy * stride + parts.line]
-
     def run(finest: bool) -> tuple[Answer, lines.Slopes]:
         tables = make_tables(layout, "recursion", finest, stages)
         a, slopes = _run(
             effort, system, tables, side_by_side(inputs), weight, tolerance, tuple(wrt)
         )
         lines.raise_failures(a.point.faults, a.on_pole, layout, system)
-        picked = {name: own(getattr(a, name)) for name in ("G", "Y", "U", "valid", "lost", "error")}
-        return a._replace(**picked), slopes
+        stride = a.U.shape[-1] // len(copies_of(len(inputs), order))
+        return lines.on_lines(a, slopes, parts.copy * stride + parts.line)
 
     answer, slopes = run(precision == "high")
     seen = concrete(answer.valid) if precision == "auto" else None
@@ -84,27 +69,9 @@ def respond_to_several(
         and lines.has_finer(layout)
     ):
         answer, slopes = run(True)
-    warn_if_unstable(concrete(answer.linear))
+    check_stability(answer.linear)
     lines.warn_if_lost(answer, parts.counts, tolerance, parts.degrees)
-
-    response = ByParts(
-        _omega=layout.reported,
-        _counts=layout.counts,
-        _part_counts=parts.counts,
-        _part_lines=parts.line,
-        _weight=weight,
-        _nyquist=np.inf if system.dt is None else np.pi / system.dt,
-        _is_output=True,
-        _has_kinks=bool(concrete(answer.point.has_kinks)),
-        degrees=parts.degrees,
-        equilibrium=answer.point.output,
-        state=answer.point.state,
-        method="recursion",
+    own = {"_part_counts": parts.counts, "_part_lines": parts.line, "degrees": parts.degrees}
+    return lines.as_responses(
+        ByParts, answer, slopes, layout, system.dt, _weight=weight, method="recursion", **own
     )
-    shared = answer.U, answer.valid, answer.error
-    return response._with_parts(answer.G, answer.Y, *shared), {
-        name: response._with_parts(own(dG), own(dY), *shared)._replace(
-            equilibrium=rest, _is_output=False
-        )
-        for name, (dG, dY, rest) in slopes.items()
-    }

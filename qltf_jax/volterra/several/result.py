@@ -3,14 +3,13 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, Self
 
-import jax
 import numpy as np
 
-from qltf_jax.core.tree import is_traced
 from qltf_jax.spectra.figures import Intermodulation
 from qltf_jax.spectra.lines import Lines, OnLines
 from qltf_jax.spectra.orders import MissingOrder, Orders
-from qltf_jax.volterra.response import Response
+from qltf_jax.spectra.spectrum import added_at
+from qltf_jax.volterra.response import Response, sliced
 from qltf_jax.volterra.several.parts import Degrees, degrees_of
 
 
@@ -61,33 +60,18 @@ class ByParts(Response):
     _part_counts: tuple[int, ...]
     _part_lines: np.ndarray  # each one's place among the lines of the orders
 
-    def __init__(self, **fields: Any) -> None:
-        """Without the arrays, which `_with_parts` fills in."""
-        unused = dict.fromkeys(("_G", "_Y", "_U", "_valid", "_error", "_source", "_parts"))
-        super().__init__(**unused, **fields)
-
-    def _with_parts(self, G: Any, Y: Any, U: Any, valid: Any, error: Any) -> Self:
-        """The result with these arrays, and with the orders that they add up to."""
-
-        def summed(x: Any) -> Any:
-            shape = (*x.shape[:-1], len(self._omega))
-            if is_traced(x):
-                return jax.numpy.zeros(shape, x.dtype).at[..., self._part_lines].add(x)
-            total = np.zeros(shape, x.dtype)
-            np.add.at(total.T, self._part_lines, x.T)
-            return total
-
-        return self._replace(_parts=(G, Y, U, valid, error), _Y=summed(Y), _U=summed(U))
+    def _holding(self, G: Any, Y: Any, U: Any, valid: Any, error: Any) -> Self:
+        """The result with these arrays of the parts, and with the orders that they add up to."""
+        whole_Y, whole_U = (added_at(x, self._part_lines, len(self._omega)) for x in (Y, U))
+        whole = super()._holding(None, whole_Y, whole_U, None, None)
+        return whole._replace(_parts=(G, Y, U, valid, error))
 
     def _part(self, degrees: Degrees) -> Lines:
         position = self.degrees.index(degrees)
         start = sum(self._part_counts[:position])
         span = slice(start, start + self._part_counts[position])
-        arrays = (
-            x[..., span] if is_traced(x) else jax.device_put(np.asarray(x)[..., span])
-            for x in self._parts
-        )
-        lines = Lines(sum(degrees), self._omega[self._part_lines[span]], *arrays)
+        omega = self._omega[self._part_lines[span]]
+        lines = Lines(sum(degrees), omega, *sliced(self._parts, span))
         return lines._replace(degrees=degrees)
 
     def _lines(self, position: int) -> Any:

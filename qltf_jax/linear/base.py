@@ -1,9 +1,11 @@
 """What the engine asks of a linear part."""
 
 import math
+from collections.abc import Callable
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -122,6 +124,23 @@ def real_times(matrix: Array, *blocks: Array) -> Array:
     return mix(matrix, [Rounded(x, power(x)) for x in blocks]).value
 
 
+def in_chunks(function: Callable[[Any], Any], count: int, lines: Any, mode: str) -> Any:
+    """``function(lines)`` in `count` parts, padded by `mode`; all arrays end in (lines, batch)."""
+    if count <= 1:
+        return function(lines)
+    length = jax.tree.leaves(lines)[0].shape[-2]
+
+    def split(x: Array) -> Array:
+        x = jnp.pad(x, [(0, 0)] * (x.ndim - 2) + [(0, -length % count), (0, 0)], mode)
+        return jnp.moveaxis(x.reshape(*x.shape[:-2], count, -1, x.shape[-1]), -3, 0)
+
+    def join(x: Array) -> Array:
+        x = jnp.moveaxis(x, 0, -3)
+        return x.reshape(*x.shape[:-3], -1, x.shape[-1])[..., :length, :]
+
+    return jax.tree.map(join, lax.map(function, jax.tree.map(split, lines)))
+
+
 def inexact_times(signal: Rounded, factor: Array, relative: Array | float) -> Rounded:
     """A signal times a complex factor whose error has this `relative` variance."""
     value, variance = times(signal, factor)
@@ -143,6 +162,11 @@ def term_response(term: int, omega: Array, dt: float | None) -> Array:
         return jnp.cos(phase) - 1j * jnp.sin(phase)
     size, zero = omega**term * (-1) ** (term // 2), jnp.zeros_like(omega)
     return lax.complex(zero, size) if term % 2 else lax.complex(size, zero)
+
+
+def variable(omega: Array, dt: float | None) -> Array:
+    """s, or in discrete time z."""
+    return term_response(1, omega if dt is None else -omega, dt)
 
 
 def _reduced_phase(omega: Array, lag: int, dt: float) -> Array:

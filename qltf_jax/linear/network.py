@@ -20,7 +20,14 @@ from jax.custom_derivatives import SymbolicZero
 
 from qltf_jax.core.rounding import Rounded, float_info, power, scale
 from qltf_jax.linear import small
-from qltf_jax.linear.base import Combination, LinearPart, Stability, phase_variance, term_response
+from qltf_jax.linear.base import (
+    Combination,
+    LinearPart,
+    Stability,
+    in_chunks,
+    phase_variance,
+    term_response,
+)
 from qltf_jax.planning.lattice import TOLERANCE
 
 _ROUNDING = 4.0  # the variance of a sum, relative to its terms' squares, in units of eps^2
@@ -159,15 +166,7 @@ class Network(LinearPart):
         _, lines, batch = arrays[0].shape
         size = (len(self.equations) + len(self.readings)) * len(self.sources)
         count = min(lines, math.ceil(size * lines * batch / _CHUNK))
-        if count <= 1:
-            return self._lines(*arrays)
-
-        def split(x: Array) -> Array:
-            x = jnp.pad(x, ((0, 0), (0, -lines % count), (0, 0)), mode="edge")
-            return x.reshape(len(x), count, -1, batch).swapaxes(0, 1)
-
-        parts = lax.map(lambda x: self._lines(*x), tuple(map(split, arrays)))
-        return tuple(x.swapaxes(0, 1).reshape(x.shape[1], -1, batch)[:, :lines] for x in parts)
+        return in_chunks(lambda x: self._lines(*x), count, arrays, "edge")
 
     def _on_unknowns(self, rows: Array, gains: Array) -> Array:
         """(rows, paths, 1, batch) coefficients as a matrix on the unknowns, line by line."""

@@ -17,10 +17,11 @@ from qltf_jax.linear.base import (
     Combination,
     LinearPart,
     Stability,
+    in_chunks,
     judge_poles,
     phase_variance,
     real_times,
-    term_response,
+    variable,
 )
 from qltf_jax.linear.inverses import find_modes
 from qltf_jax.linear.poles import matrix_poles
@@ -106,7 +107,7 @@ class Resolvent(LinearPart):
     def _solve(
         self, omega: Array, b: Array, variance: Array, tied: Array | None
     ) -> tuple[list[Rounded], Array]:
-        s = scale(term_response(1, omega if self.dt is None else -omega, self.dt), 1 / self.rate)
+        s = scale(variable(omega, self.dt), 1 / self.rate)
         of_s = power(s) * (1 + phase_variance(1, omega, self.dt))
         shape = jnp.broadcast_shapes(s.shape, b.shape[1:])
 
@@ -135,12 +136,16 @@ def _solution(matrices: Matrices, lines: Lines) -> Solution:
     """A CPU takes as many lines at a time as its cache holds, an accelerator as its memory does."""
     n, most = len(matrices.matrix), len(lines.s)
     on_cpu, elsewhere = (min(most, solve_chunks(n, lines.s.size, x)) for x in (False, True))
+
+    def solve(matrices: Matrices, count: int, lines: Lines) -> Solution:
+        return in_chunks(partial(solve_lines, matrices), count, lines, "constant")
+
     if on_cpu == elsewhere and matrices.modes is None:
-        return _in_chunks(matrices, on_cpu, lines)
+        return solve(matrices, on_cpu, lines)
     return lax.platform_dependent(
         lines,
-        cpu=partial(_in_chunks, matrices, on_cpu),
-        default=partial(_in_chunks, matrices._replace(modes=None), elsewhere),
+        cpu=partial(solve, matrices, on_cpu),
+        default=partial(solve, matrices._replace(modes=None), elsewhere),
     )
 
 
@@ -161,20 +166,3 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     )
     flags: Any = np.zeros(solution.on_pole.shape, jax.dtypes.float0)
     return solution, Solution(slope, jnp.zeros_like(solution.variance), flags)
-
-
-def _in_chunks(matrices: Matrices, count: int, lines: Lines) -> Solution:
-    """`solve_lines`, for some lines at a time; every array ends in (lines, batch)."""
-    if count <= 1:
-        return solve_lines(matrices, lines)
-    length = len(lines.s)
-
-    def split(x: Array) -> Array:
-        x = jnp.pad(x, [(0, 0)] * (x.ndim - 2) + [(0, -length % count), (0, 0)])
-        return jnp.moveaxis(x.reshape(*x.shape[:-2], count, -1, x.shape[-1]), -3, 0)
-
-    def join(x: Array) -> Array:
-        x = jnp.moveaxis(x, 0, -3)
-        return x.reshape(*x.shape[:-3], -1, x.shape[-1])[..., :length, :]
-
-    return jax.tree.map(join, lax.map(partial(solve_lines, matrices), jax.tree.map(split, lines)))

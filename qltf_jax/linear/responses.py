@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from qltf_jax.core.rounding import ROUNDING, Rounded, float_info, power
 from qltf_jax.core.tree import Node
-from qltf_jax.linear.base import term_response
+from qltf_jax.linear.base import variable
 from qltf_jax.linear.network import near_zero
 from qltf_jax.planning.lattice import TOLERANCE
 
@@ -151,15 +151,11 @@ class Model(Block):
     def realisation(self) -> Realisation | None:
         return None if self.a is None else Realisation(self.a, self.b, self.c, self.d)
 
-    def variable(self, omega: Array) -> Array:
-        """s, or z."""
-        return term_response(1, omega if self.dt is None else -omega, self.dt)
-
     def at(self, omega: Array, params: Mapping[str, Array]) -> Rounded:
         from jax.scipy.linalg import lu_factor, lu_solve
 
         assert self.a is not None
-        s = self.variable(omega)
+        s = variable(omega, self.dt)
         matrix = s * np.eye(len(self.a)) - self.a
         factors = lu_factor(lax.stop_gradient(matrix))
         x = lax.custom_linear_solve(
@@ -188,7 +184,7 @@ class Ratios(Model):
     bottom: np.ndarray
 
     def at(self, omega: Array, params: Mapping[str, Array]) -> Rounded:
-        s = self.variable(omega)
+        s = variable(omega, self.dt)
         top, bottom = (jnp.polyval(p, s) for p in (self.top, self.bottom))
         sizes = [jnp.polyval(p**2, power(s)) for p in (self.top, self.bottom)]
         value = top / bottom

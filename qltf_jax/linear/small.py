@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from qltf_jax.core.rounding import power, scale
+from qltf_jax.linear.balancing import reach_of
 from qltf_jax.linear.inverses import invert_by_elimination, tiny_pivot
 from qltf_jax.planning.costs import FEW_STATES
 
@@ -107,7 +108,4 @@ def inverse_pattern(present: Array, spare: Array) -> Array:
     # Each row and each column of these shares adds up to 1, so they pair equations with unknowns.
     shares = generic.T * jnp.linalg.inv(generic)
     solves_for = (~(jnp.abs(shares) < 1e-4)).astype(float)
-    reach = solves_for @ jnp.maximum(present, solves_for.T)
-    for _ in range((n - 1).bit_length()):
-        reach = jnp.minimum(reach @ reach, 1)
-    return reach @ solves_for > 0
+    return reach_of(solves_for @ jnp.maximum(present, solves_for.T) > 0) @ solves_for > 0

@@ -24,15 +24,20 @@ class Records(NamedTuple):
     several: bool  # whether the user's y has an axis of channels
 
 
+def check_measured(name: str, value: Any) -> None:
+    """Refuse what cannot be a record, whatever its shape."""
+    if is_traced(value):
+        raise ValueError(f"{name} is measured data, and cannot be traced by jit, vmap or grad")
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked samples; use records without gaps")
+
+
 def as_periods(name: str, value: Any, several: bool = False) -> np.ndarray:
     """Shape (channels, experiments, periods, samples); a single row is one experiment.
 
     With `several`, the channels are the axis just before the samples.
     """
-    if is_traced(value):
-        raise ValueError(f"{name} is measured data, and cannot be traced by jit, vmap or grad")
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked samples; use records without gaps")
+    check_measured(name, value)
     array = checks.numbers(name, value)
     layout = _LAYOUT + ", with an axis of channels just before the samples" * several
     if not 1 <= array.ndim - several <= 3 or not array.size:

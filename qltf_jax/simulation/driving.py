@@ -1,6 +1,6 @@
 """A user's inputs in the form that the solvers take."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,16 +37,21 @@ def check_simulated(system: Any, input: Any) -> list[Periodic]:
 
 def make_drive(system: System, inputs: list[Periodic], hold: bool) -> Excitation:
     """The input terms of a continuous system."""
-    dynamics = system._dynamics()
     steps = [one.dt for one in inputs if isinstance(one, Sampled)]
     if hold and not steps:
         raise ValueError("only samples can be held: give the input as Sampled(u, dt)")
     if hold and min(steps) != max(steps):
         raise ValueError(f"held inputs must share one dt, but they have {steps}")
+    return drive_each(system, inputs, lambda one, terms: _drive(one, terms, hold))
+
+
+def drive_each(system: System, inputs: Any, drive: Callable[..., Excitation]) -> Excitation:
+    """The system's input terms, from ``drive(input, its terms)`` for each of the `inputs`."""
+    dynamics = system._dynamics()
     if dynamics.input_of is None:
-        return _drive(inputs[0], dynamics.input_terms, hold)
+        return drive(inputs[0], dynamics.input_terms)
     terms, owner = np.array(dynamics.input_terms), np.array(dynamics.input_of)
-    drives = [_drive(one, tuple(terms[owner == i]), hold) for i, one in enumerate(inputs)]
+    drives = [drive(one, tuple(terms[owner == i].tolist())) for i, one in enumerate(inputs)]
     return Several(drives, dynamics.input_of)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,6 +13,7 @@ from qltf_jax.core.tree import Node, concrete, is_traced
 from qltf_jax.core.types import AnyArray, Numbers
 from qltf_jax.expansion.equilibrium import Root
 from qltf_jax.expansion.form import Expansion, OperatingPoint
+from qltf_jax.expansion.lifting import count_products
 from qltf_jax.systems.dynamics import Dynamics
 from qltf_jax.systems.equations import Equations
 
@@ -103,6 +105,10 @@ class System(Node):
         values = self._with_bias()._params
         return values[checks.one_of("parameter", name, values)]
 
+    def _without_bias(self) -> dict[str, Any]:
+        """The parameters that the user's functions know."""
+        return {name: value for name, value in self._params.items() if name != BIAS}
+
     def _with_bias(self) -> Self:
         """The system with `u0` among its leaves even if it is zero, to pass to compiled code.
 
@@ -175,6 +181,12 @@ class System(Node):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(self._arguments())})"
+
+
+@jax.jit(static_argnames="variables")
+def per_product(system: Any, variables: int) -> jax.Array:
+    """One element for each product of `_of_vector`. Through `jit`, it is traced only once."""
+    return jnp.zeros(count_products(system._of_vector, jnp.zeros(variables)))
 
 
 def check_system(system: Any) -> System:

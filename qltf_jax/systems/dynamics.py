@@ -17,6 +17,11 @@ class Delays(NamedTuple):
     at_rest: Callable[[Float[Array, " states"]], Float[Array, " signals"]]  # before the start
 
 
+def plain_inputs(count: int) -> tuple[tuple[int, ...], tuple[int, ...] | None]:
+    """`input_terms` and `input_of`, for inputs that enter with no derivative or lag."""
+    return (0,) * count, tuple(range(count)) if count > 1 else None
+
+
 class Dynamics(NamedTuple):
     """A system in time. Both functions take the state and the terms.
 

@@ -19,10 +19,9 @@ from qltf_jax.linear.base import Stability
 from qltf_jax.linear.determinant import each_distinct
 from qltf_jax.linear.network import near_zero
 from qltf_jax.linear.responses import Block, Function, Model, Ratios
-from qltf_jax.systems.base import BIAS
-from qltf_jax.systems.dynamics import Dynamics
+from qltf_jax.systems.dynamics import Dynamics, plain_inputs
 from qltf_jax.systems.equations import Filters
-from qltf_jax.systems.functions import as_array, result_shape, static
+from qltf_jax.systems.functions import as_array, names, result_shape, static
 from qltf_jax.systems.loop import Loop, biases
 from qltf_jax.systems.ports import as_block
 
@@ -229,12 +228,11 @@ class Feedback(Loop):
         return Dynamics(
             lambda x, u: form.a @ x + form.b @ ports(x, u),
             lambda x, u: self._output(form.c @ x + form.d @ ports(x, u)),
-            (0,) * inputs,
-            tuple(range(inputs)) if inputs > 1 else None,
+            *plain_inputs(inputs),
         )
 
     def _user_functions(self) -> list[tuple[Callable[..., Any], tuple[Any, ...]]]:
-        params = {name: value for name, value in self._params.items() if name != BIAS}
+        params = self._without_bias()
         functions = [(self._nonlinear, (np.zeros(self._fed), params))]
         if isinstance(self._linear, Function):
             functions.append((self._linear.function, (np.ones(()), params)))
@@ -242,9 +240,7 @@ class Feedback(Loop):
 
     def _definition(self) -> dict[str, Any]:
         return {
-            "functions": [
-                getattr(f, "__name__", type(f).__name__) for f, _ in self._user_functions()
-            ],
+            "functions": names(*(f for f, _ in self._user_functions())),
             "linear": self._linear.identity(),
             "ports": [self._inputs, self._outputs],
             "w0": self._start_at.tolist(),

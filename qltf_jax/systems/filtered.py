@@ -10,10 +10,10 @@ from jax import Array, lax
 from qltf_jax.core.rounding import Rounded, float_info
 from qltf_jax.expansion.equilibrium import Root, find_root
 from qltf_jax.expansion.form import Expansion, Faults, OperatingPoint
-from qltf_jax.expansion.lifting import count_products, interpret, lift
+from qltf_jax.expansion.lifting import interpret, lift
 from qltf_jax.linear.base import Stability
 from qltf_jax.linear.network import Network, near_zero
-from qltf_jax.systems.base import BIAS, System
+from qltf_jax.systems.base import BIAS, System, per_product
 from qltf_jax.systems.equations import Equations, Filters
 
 _NO_LINEAR_PART = (
@@ -183,7 +183,7 @@ class FilteredSystem(System):
         return model, OperatingPoint(output, self._state(root.value), faults, len(to_kinks) > 0)
 
     def _product_count(self) -> int:
-        return _per_product.eval_shape(self).size
+        return per_product.eval_shape(self, int(self._term_of().max()) + 1).size
 
     def _equations(self) -> Equations:
         root, bias, steady, *_ = self._rest()
@@ -200,9 +200,3 @@ class FilteredSystem(System):
 
     def _with_unknowns(self) -> System:
         return self._replace(_shows_unknowns=True)
-
-
-@jax.jit
-def _per_product(system: FilteredSystem) -> Array:
-    """One element for each product. Through `jit`, a model is traced for this only once."""
-    return jnp.zeros(count_products(system._of_vector, jnp.zeros(system._term_of().max() + 1)))

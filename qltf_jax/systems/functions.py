@@ -27,6 +27,11 @@ def static(call: str, function: Any) -> Callable[..., Any]:
     return function
 
 
+def names(*functions: Any) -> list[str]:
+    """What a description of a system calls its functions."""
+    return [getattr(f, "__name__", type(f).__name__) for f in functions]
+
+
 def as_array(result: Any) -> Array:
     """What f or h returned. The items of a tuple or a list are joined into one row."""
     if isinstance(result, tuple | list):

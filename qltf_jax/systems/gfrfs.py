@@ -16,6 +16,7 @@ from qltf_jax.core.rounding import ROUNDING, Rounded, power
 from qltf_jax.core.types import Params
 from qltf_jax.systems.base import System
 from qltf_jax.systems.callbacks import on_host, raise_kept_error
+from qltf_jax.systems.functions import names
 
 _MOST_PERMUTATIONS = math.factorial(8)
 
@@ -133,7 +134,7 @@ class GFRFs(System):
         return [(f, (1.0,) * n + extra) for n, f in enumerate(self._functions, 1) if f is not None]
 
     def _definition(self) -> dict[str, Any]:
-        return {"functions": [getattr(f, "__name__", type(f).__name__) for f in self._functions]}
+        return {"functions": names(*self._functions)}
 
     def _arguments(self) -> list[str]:
         return [f"orders 1 to {len(self._functions)}", *super()._arguments()]

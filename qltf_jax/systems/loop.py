@@ -44,7 +44,7 @@ class Loop(FilteredSystem):
 
     def _given(self) -> dict[str, Array]:
         """The parameters as the user's functions get them."""
-        return {name: jnp.asarray(x) for name, x in self._params.items() if name != BIAS}
+        return {name: jnp.asarray(x) for name, x in self._without_bias().items()}
 
     def _bias(self) -> Array:
         return jnp.ravel(self._value(BIAS))

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,13 +17,13 @@ from qltf_jax.core.types import Numbers, Params, Scalar
 from qltf_jax.expansion.equilibrium import Root, find_root
 from qltf_jax.expansion.evening import bits, evened
 from qltf_jax.expansion.form import Expansion, Faults, OperatingPoint
-from qltf_jax.expansion.lifting import count_products, interpret, lift
+from qltf_jax.expansion.lifting import interpret, lift
 from qltf_jax.linear.balancing import own_units
-from qltf_jax.linear.base import term_response
+from qltf_jax.linear.base import variable
 from qltf_jax.linear.resolvent import Resolvent
 from qltf_jax.systems import blocks, functions
-from qltf_jax.systems.base import BIAS, System
-from qltf_jax.systems.dynamics import Dynamics
+from qltf_jax.systems.base import BIAS, System, per_product
+from qltf_jax.systems.dynamics import Dynamics, plain_inputs
 from qltf_jax.systems.equations import Equations
 
 Function = Callable[[Array, Array, dict[str, Any]], Any]
@@ -154,7 +153,7 @@ class StateSpace(System):
 
     def _result_shape(self, name: str) -> tuple[int, ...]:
         """Try f or h once, and put what goes wrong in the user's terms."""
-        names = [key for key in self._params if key != BIAS]
+        names = self._without_bias()
 
         def shape(u: tuple[int, ...]) -> tuple[int, ...]:
             call = partial(self._call, name)
@@ -184,21 +183,17 @@ class StateSpace(System):
         """The (inputs,) `u` in the shape of u0."""
         return u if self._bias_shape else u[0]
 
-    def _input_terms(self) -> tuple[tuple[int, ...], tuple[int, ...] | None]:
-        """The input terms, and with several inputs whose each is."""
-        return (0,) * self._inputs, tuple(range(self._inputs)) if self._inputs > 1 else None
-
     def _of_vector(self, values: Array) -> Array:
         """f followed by h, of the states followed by the input less the bias."""
         x, u = values[: -self._inputs], values[-self._inputs :]
         return jnp.concatenate([self._rates(x, u), self._outputs(x, u).ravel()])
 
+    def _guess(self) -> Any:
+        return (self._fixed_guess if self._traced_guess is None else self._traced_guess).ravel()
+
     def _equilibrium(self) -> Root:
-        guess = self._fixed_guess if self._traced_guess is None else self._traced_guess
-        still = jnp.zeros(self._inputs)
-        return find_root(
-            lambda x: self._rates(x, still) - (0 if self.dt is None else x), guess.ravel()
-        )
+        still, discrete = jnp.zeros(self._inputs), self.dt is not None
+        return find_root(lambda x: self._rates(x, still) - (x if discrete else 0), self._guess())
 
     def _expand(self) -> tuple[Expansion, OperatingPoint]:
         n, still, rest = self._fixed_guess.size, jnp.zeros(self._inputs), self._equilibrium()
@@ -215,7 +210,7 @@ class StateSpace(System):
 
         # Every row that reads the states becomes one of the linear part's readings.
         linear = Resolvent(rows[:n, :n], rows[n:, :n], self.dt, units, errors[:, :n], ends[0])
-        terms, owners = self._input_terms()
+        terms, owners = plain_inputs(self._inputs)
         linear = linear._replace(input_terms=terms, input_of=owners)
         picks = jnp.eye(len(rows) - n)
         to_outputs, to_factors, to_kinks = jnp.split(jnp.hstack([picks, rows[n:, n:]]), ends)
@@ -234,17 +229,15 @@ class StateSpace(System):
         return model, OperatingPoint(output, rest.value, faults, len(to_kinks) > 0)
 
     def _product_count(self) -> int:
-        return _per_product.eval_shape(self).size
+        return per_product.eval_shape(self, self._fixed_guess.size + self._inputs).size
 
     def _equations(self) -> Equations:
         """The unknowns are the states. The terms are x, then x' or the next x, then u."""
         n, root = self._fixed_guess.size, self._equilibrium()
-        guess = self._fixed_guess if self._traced_guess is None else self._traced_guess
-        x = jnp.where(root.found, root.value, guess.ravel())
+        x = jnp.where(root.found, root.value, self._guess())
 
         def filters(omega: Array, z: Array, u: Array) -> Array:
-            s = term_response(1, omega if self.dt is None else -omega, self.dt)
-            return jnp.concatenate([z, s[None] * z, u])
+            return jnp.concatenate([z, variable(omega, self.dt)[None] * z, u])
 
         return Equations(
             n,
@@ -260,16 +253,18 @@ class StateSpace(System):
         return self._replace(_h=_WithStates(self._h))
 
     def _dynamics(self) -> Dynamics:
-        return Dynamics(self._rates, self._outputs, *self._input_terms())
+        return Dynamics(self._rates, self._outputs, *plain_inputs(self._inputs))
 
     def _user_functions(self) -> list[tuple[Callable[..., Any], tuple[Any, ...]]]:
-        params = {name: value for name, value in self._params.items() if name != BIAS}
-        arguments = np.zeros(self._fixed_guess.shape), np.zeros(self._bias_shape), params
+        arguments = (
+            np.zeros(self._fixed_guess.shape),
+            np.zeros(self._bias_shape),
+            self._without_bias(),
+        )
         return [(self._f, arguments), (self._h, arguments)]
 
     def _definition(self) -> dict[str, Any]:
-        names = [getattr(f, "__name__", type(f).__name__) for f in (self._f, self._h)]
-        return {"functions": names, "x0": self._fixed_guess.tolist()}
+        return {"functions": functions.names(self._f, self._h), "x0": self._fixed_guess.tolist()}
 
     def _arguments(self) -> list[str]:
         return [f"states={self._fixed_guess.size}", *super()._arguments()]
@@ -283,13 +278,6 @@ class _WithStates:
 
     def __call__(self, x: Array, u: Array, params: dict[str, Any]) -> Any:
         return self.h(x, u, params), x
-
-
-@jax.jit
-def _per_product(system: StateSpace) -> Array:
-    """One element for each product. Through `jit`, a model is traced for this only once."""
-    variables = jnp.zeros(system._fixed_guess.size + system._inputs)
-    return jnp.zeros(count_products(system._of_vector, variables))
 
 
 _NO_EQUILIBRIUM = (

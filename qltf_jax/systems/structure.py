@@ -17,10 +17,9 @@ from qltf_jax.linear.base import Stability, term_response
 from qltf_jax.linear.condensed import Condensed, condense
 from qltf_jax.linear.network import near_zero
 from qltf_jax.linear.passivity import structure_stability
-from qltf_jax.systems.base import BIAS
-from qltf_jax.systems.dynamics import Dynamics
+from qltf_jax.systems.dynamics import Dynamics, plain_inputs
 from qltf_jax.systems.equations import Filters
-from qltf_jax.systems.functions import as_array, result_shape, static
+from qltf_jax.systems.functions import as_array, names, result_shape, static
 from qltf_jax.systems.loop import Loop, biases
 
 Matrix: TypeAlias = "Numbers | sparse.sparray | sparse.spmatrix"
@@ -155,7 +154,7 @@ class Structure(Loop):
         return linalg.solve(scaled, forces / units[:, None]) / units[:, None]
 
     def _dynamics(self) -> Dynamics:
-        n, inputs = self._condensed.left.shape[1], self._inputs
+        n = self._condensed.left.shape[1]
         if n > _MOST_SIMULATED or (accelerations := self._accelerations()) is None:
             why = (
                 f"it has over {_MOST_SIMULATED} degrees of freedom"
@@ -169,17 +168,15 @@ class Structure(Loop):
             forces = self._forces(taps @ x[:n], taps @ x[n:])
             return jnp.append(x[n:], accelerations @ jnp.concatenate([x, u + self._bias(), forces]))
 
-        owners = tuple(range(inputs)) if inputs > 1 else None
-        return Dynamics(rates, lambda x, u: self._output(read @ x[:n]), (0,) * inputs, owners)
+        return Dynamics(rates, lambda x, u: self._output(read @ x[:n]), *plain_inputs(self._inputs))
 
     def _user_functions(self) -> list[tuple[Callable[..., Any], tuple[Any, ...]]]:
-        params = {name: value for name, value in self._params.items() if name != BIAS}
-        return [(self._force, (np.zeros(self._unknowns), np.zeros(self._unknowns), params))]
+        still = np.zeros(self._unknowns)
+        return [(self._force, (still, still, self._without_bias()))]
 
     def _definition(self) -> dict[str, Any]:
-        name = getattr(self._force, "__name__", type(self._force).__name__)
         ports = [self._inputs, list(self._output_shape)]
-        return {"functions": [name], "matrices": self._condensed.key, "ports": ports}
+        return {"functions": names(self._force), "matrices": self._condensed.key, "ports": ports}
 
     def _arguments(self) -> list[str]:
         sizes = [f"dof={self._condensed.left.shape[1]}", f"taps={self._unknowns}"]

@@ -108,10 +108,14 @@ class Contents:
         raise UnknownChannelError(f"there is no channel {name!r}{reason}; the channels are {known}")
 
 
+def some(names: Sequence[str], most: int) -> str:
+    """The first names, and how many more there are."""
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+
+
 def listed(names: Iterable[str]) -> str:
     """Names for a message: quoted, and not too many."""
-    quoted = [repr(name) for name in names]
-    return ", ".join(quoted[:40]) + (f" and {len(quoted) - 40} more" if len(quoted) > 40 else "")
+    return some([repr(name) for name in names], 40)
 
 
 def check_size(size: float, what: str) -> None:

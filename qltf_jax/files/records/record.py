@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from qltf_jax.files.records.contents import Contents
+from qltf_jax.files.records.contents import Contents, some
 
 
 class Record:
@@ -63,12 +63,8 @@ class Record:
         titles = [f"{c.name} ({c.unit})" if c.unit else c.name for c in channels]
         step = "no dt" if self.dt is None else f"dt = {self.dt:.6g} s, {1 / self.dt:.6g} Hz"
         lengths = _span([len(channel.values) for channel in channels])
-        lost = f"; left out: {_some([*self._contents.lost])}" if self._contents.lost else ""
-        return f"<Record of {_some(titles)}: {lengths} samples, {step}{lost}>"
-
-
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+        lost = f"; left out: {some([*self._contents.lost], 12)}" if self._contents.lost else ""
+        return f"<Record of {some(titles, 12)}: {lengths} samples, {step}{lost}>"
 
 
 def _span(numbers: Sequence[int]) -> str:

@@ -17,7 +17,8 @@ from qltf_jax.measurements.records import (
     cut_records,
     equal_lengths,
 )
-from qltf_jax.simulation.excitation import Excitation, Held, Several, Spline
+from qltf_jax.simulation.driving import drive_each
+from qltf_jax.simulation.excitation import Held, Spline
 from qltf_jax.simulation.integrate import longest_lag, longest_lead
 from qltf_jax.simulation.simulate import check_method, first_past, initial_state
 from qltf_jax.spectra.spectrum import cosines
@@ -111,18 +112,6 @@ def _band_limited(u: np.ndarray, dt: float, terms: tuple[int, ...]) -> Spline:
     return Spline(np.arange(len(whole) // 2 + 1), len(whole) * dt, cosines(whole), terms)
 
 
-def _drive(system: System, u: np.ndarray, dt: float, hold: bool) -> Excitation:
-    """The input terms, from the (inputs, samples) of one experiment."""
-    dynamics, one = system._dynamics(), Held if hold else _band_limited
-    if dynamics.input_of is None:
-        return one(u[0], dt, dynamics.input_terms)
-    terms, owner = np.array(dynamics.input_terms), np.array(dynamics.input_of)
-    drives: list[Excitation] = [
-        one(x, dt, tuple(terms[owner == i].tolist())) for i, x in enumerate(u)
-    ]
-    return Several(drives, dynamics.input_of)
-
-
 def transient_target(
     system: System, signals: Signals, x0: Any, skip: int, hold: bool, solver: str
 ) -> Target:
@@ -143,7 +132,9 @@ def transient_target(
             padded = np.pad(row, ((0, 0), (longest_lag(system), 0)))
             parts.append(models.Iterated(u=padded, x0=state))
             continue
-        drive = _drive(system, row, dt, hold)
+        drive = drive_each(
+            system, row, lambda x, terms: (Held if hold else _band_limited)(x, dt, terms)
+        )
         past = None
         if system._dynamics().delays is not None:
             past = first_past(system, drive, initial_state(system, state), t[0])

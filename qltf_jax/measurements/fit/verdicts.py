@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from qltf_jax.files.records.contents import some
 from qltf_jax.linear.base import Stability
 from qltf_jax.measurements.fit.models import Audit, Integrated, Iterated
 from qltf_jax.measurements.fit.problem import Task, each
@@ -42,9 +43,7 @@ def uncertainty(task: Task, solution: Solution) -> Uncertainty:
 
 
 def _named(task: Task, flags: np.ndarray) -> str:
-    labels = np.array(task.unknowns.labels)[flags]
-    more = f" and {len(labels) - _MOST_NAMED} more" * (len(labels) > _MOST_NAMED)
-    return ", ".join(labels[:_MOST_NAMED]) + more
+    return some(np.array(task.unknowns.labels)[flags].tolist(), _MOST_NAMED)
 
 
 def on_bound(task: Task, values: np.ndarray) -> np.ndarray:

@@ -4,13 +4,13 @@ import numpy as np
 
 from qltf_jax.core import checks
 from qltf_jax.core.errors import TooLarge, warn
-from qltf_jax.core.tree import is_traced
 from qltf_jax.core.types import Numbers
 from qltf_jax.measurements.harmonics.drive import active_part, find_law
 from qltf_jax.measurements.harmonics.readings import Readings
 from qltf_jax.measurements.harmonics.result import Harmonics
 from qltf_jax.measurements.harmonics.sweep import read_sweep
 from qltf_jax.measurements.harmonics.tone import FEWEST_CYCLES, read_tone, tone_frequency
+from qltf_jax.measurements.records import check_measured
 
 _FEWEST_SAMPLES = 16
 _MOST_HARMONICS, _MOST_POINTS = 100, 20_000
@@ -91,10 +91,7 @@ def harmonics(u: Numbers, y: Numbers, dt: float, count: int = 5, *, points: int 
 
 def _samples(name: str, value: Numbers) -> np.ndarray:
     """Checked, and not copied where that can be helped: a recording may be long."""
-    if is_traced(value):
-        raise ValueError(f"{name} is measured data, and cannot be traced by jit, vmap or grad")
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked samples; use a record without gaps")
+    check_measured(name, value)
     if isinstance(value, np.ndarray) and value.dtype.kind in "iuf" and np.isfinite(value).all():
         return np.asarray(value)
     return np.asarray(checks.numbers(name, value))

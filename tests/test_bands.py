@@ -9,7 +9,7 @@ import pytest
 from scipy.integrate import quad, solve_ivp
 
 import qltf_jax as qj
-from qltf_jax.volterra import bands as analysis
+from qltf_jax.planning import limits
 
 # One kind of system, order and resolution, so that most tests share a compilation.
 DUFFING = qj.Duffing(10.0, 0.1, 1e3, 5e5)
@@ -149,7 +149,7 @@ def test_a_sharp_resonance_is_refined():
 
 
 def test_a_miss_warns_and_marks_its_lines(monkeypatch):
-    monkeypatch.setattr(analysis, "_MOST_TONES", 480)
+    monkeypatch.setattr(limits, "BAND_TONES", 480)
     with pytest.warns(qj.QLTFWarning, match="misses its tolerance"):
         r = qj.qltf(DUFFING.with_params(zeta=1e-4), FLAT, 3)
     assert np.isnan(r[1].at(10.0)) and np.isnan(r[2].at(20.0))

@@ -15,8 +15,7 @@ from jax import Array
 from qltf_jax.core.rounding import Rounded, pick, scale
 from qltf_jax.expansion.form import Expansion
 from qltf_jax.linear.base import Combination
-
-_WIDE = 64  # columns; beyond this, a looser estimate that saves a matrix product is worth it
+from qltf_jax.planning import limits
 
 
 class Drive(NamedTuple):
@@ -60,7 +59,7 @@ class Drive(NamedTuple):
         if not self.model.picks_states_only:
             return picked
         through = _combine(driven, rows, deviation, self.signals)
-        wide = through.matrix.shape[1] > _WIDE
+        wide = through.matrix.shape[1] > limits.WIDE_READING
         return jax.tree.map(jnp.add, picked, through.rounded_total() if wide else through.total())
 
 

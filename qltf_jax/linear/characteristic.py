@@ -20,10 +20,10 @@ from qltf_jax.linear.base import (
 )
 from qltf_jax.linear.poles import matrix_poles
 from qltf_jax.linear.winding import phase_change
+from qltf_jax.planning import limits
 from qltf_jax.planning.lattice import TOLERANCE
 
 _EPS = np.finfo(np.float64).eps  # verdicts are worked out in NumPy, whatever JAX's mode
-_MOST_POLES = 40  # beyond this, counting the poles is quicker than finding them
 
 
 class Characteristic(LinearPart):
@@ -109,7 +109,7 @@ class Characteristic(LinearPart):
         return matrix_poles(companion, self.dt) * rate
 
     def stability(self) -> Stability:
-        if self.dt is None or self.output_terms[-1] <= _MOST_POLES:
+        if self.dt is None or self.output_terms[-1] <= limits.MOST_POLES:
             return judge_poles(self.poles(), self.dt, sharp=True)
         values = np.asarray(self.coefficients, float)
         rows = values.reshape(-1, values.shape[-1]).tolist()

@@ -21,11 +21,10 @@ from qltf_jax.linear.factorising import Pencil, narrow_order
 from qltf_jax.linear.network import near_zero
 from qltf_jax.linear.responses import digest
 from qltf_jax.linear.rigid import at_zero
+from qltf_jax.planning import limits
 
 _EPS = float(np.finfo(float).eps)
 _KEY_BITS = 42  # frequencies that agree this far share a factorisation, and differ by the slope
-_WORKSPACE = 40_000  # numbers in the solutions that are worked on together, to stay in the cache
-_MOST_KEPT = 2**28  # bytes of responses
 _ENOUGH = 1e-12  # a relative error beyond this calls for a residual in extended precision
 _SINGULAR = 0.02  # the condition number times eps, where no digit is left
 _RECENT: OrderedDict[str, "Condensed"] = OrderedDict()
@@ -96,12 +95,12 @@ class Condensed:
         nearest = np.ldexp(np.round(np.ldexp(fraction, _KEY_BITS)), exponent - _KEY_BITS)
         keys, place = np.unique(nearest.ravel(), return_inverse=True)
         with self._lock:
-            if len(self._known) * (48 * self._signs.size + 200) > _MOST_KEPT:
+            if len(self._known) * (48 * self._signs.size + 200) > limits.KEPT_RESPONSES:
                 self._known.clear()
             if not keys[0]:
                 self._known[0.0] = self._at_zero[1]
             new = np.array([key for key in keys.tolist() if key not in self._known])
-            together = max(_WORKSPACE // self._ports.size, 1)
+            together = max(limits.CONDENSING_WORKSPACE // self._ports.size, 1)
             for start in range(0, len(new), together):
                 part = new[start : start + together]
                 self._known.update(zip(part.tolist(), self._condense(part), strict=True))

@@ -10,8 +10,8 @@ import numpy as np
 
 from qltf_jax.linear.base import Stability, judge_poles
 from qltf_jax.linear.winding import phase_change
+from qltf_jax.planning import limits
 
-_LONGEST_LAG = 40  # beyond this, counting the poles is quicker than finding them
 _MOST_SAMPLES = 200_000
 _SINGULAR = 1e8  # a determinant this sensitive to its terms is not divided by
 _LOST = 1e13  # and one this sensitive is round-off
@@ -74,7 +74,7 @@ def term_stability(
     delays = np.broadcast_to(0.0 if delays is None else delays, (*shape, len(sources)))
     terms = _Terms(equations, np.array(sources), np.array(orders), delays)
     terms = terms.part((terms.unknown < n) & equations.reshape(-1, len(sources)).any(0))
-    if dt is not None and terms.order.max(initial=0) > _LONGEST_LAG:
+    if dt is not None and terms.order.max(initial=0) > limits.MOST_POLES:
         judge, reason = _count_with_lags, "its poles cannot be counted along the unit circle"
     elif terms.delay.any():
         judge = _count_with_delays
@@ -174,7 +174,7 @@ def _turns(terms: _Terms, path: Callable[[np.ndarray], np.ndarray], grid: np.nda
     """The change in the angle of the determinant at ``path(t)``, over the `grid` of t."""
 
     def direction(t: np.ndarray) -> np.ndarray:
-        pieces = np.array_split(path(t), 1 + len(t) * terms.matrix.size // 2**20)
+        pieces = np.array_split(path(t), 1 + len(t) * terms.matrix.size // limits.MATRIX_WORKSPACE)
         return np.concatenate([np.linalg.slogdet(terms.at(s))[0] for s in pieces])
 
     return phase_change(direction, np.unique(grid))

@@ -9,8 +9,7 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-_WIDEST_BAND = 32  # beyond this, a fill-reducing order saves more than LAPACK's band solver
-_DENSE = 0.2  # the share of entries from which the matrix counts as full
+from qltf_jax.planning import limits
 
 # Right sides of shape (columns, n), and 1 to solve with the transpose -> solutions of that shape
 Solve = Callable[[np.ndarray, int], np.ndarray]
@@ -38,8 +37,10 @@ class Pencil:
         self._rows, self._columns = entries.row, entries.col
         self._values = [np.ravel(m[entries.row, entries.col]) for m in matrices]
         self._width = int(np.abs(entries.row - entries.col).max(initial=0))
-        self._method = self._sparse if entries.nnz < _DENSE * self._n**2 else self._dense
-        if self._width <= _WIDEST_BAND:
+        self._method = (
+            self._sparse if entries.nnz < limits.DENSE_SHARE * self._n**2 else self._dense
+        )
+        if self._width <= limits.WIDEST_BAND:
             self._method, height = self._banded, 3 * self._width + 1
             self._places = entries.col * height + 2 * self._width + entries.row - entries.col
 

@@ -28,10 +28,10 @@ from qltf_jax.linear.base import (
     phase_variance,
     term_response,
 )
+from qltf_jax.planning import limits
 from qltf_jax.planning.lattice import TOLERANCE
 
 _ROUNDING = 4.0  # the variance of a sum, relative to its terms' squares, in units of eps^2
-_CHUNK = 200_000  # coefficients times lines that are worked on together
 _GROWTH = 0.1  # a reading that grows like this power of an infinite gain is infinite too
 
 
@@ -165,7 +165,7 @@ class Network(LinearPart):
         """`_lines`, for some lines at a time; every array is (rows, lines, batch)."""
         _, lines, batch = arrays[0].shape
         size = (len(self.equations) + len(self.readings)) * len(self.sources)
-        count = min(lines, math.ceil(size * lines * batch / _CHUNK))
+        count = min(lines, math.ceil(size * lines * batch / limits.NETWORK_WORKSPACE))
         return in_chunks(lambda x: self._lines(*x), count, arrays, "edge")
 
     def _on_unknowns(self, rows: Array, gains: Array) -> Array:

@@ -4,15 +4,16 @@ from functools import lru_cache
 
 import numpy as np
 
+from qltf_jax.planning import limits
+
 _STIFF = 1e-6  # of the fastest pole: below this, rounding can give a pole the wrong sign
 _SINGULAR = 1e13  # a condition number, entry by entry, that rounding alone can explain
-_MOST_CACHED = 2**24  # bytes
 
 
 def matrix_poles(matrix: np.ndarray, dt: float | None) -> np.ndarray:
     """The poles in s or z of (..., n, n) state matrices. Asking again costs nothing."""
     matrix = np.where(np.isfinite(matrix), matrix, 0).astype(float)
-    find = _poles if matrix.nbytes <= _MOST_CACHED else _poles.__wrapped__
+    find = _poles if matrix.nbytes <= limits.KEPT_MATRIX else _poles.__wrapped__
     return find(matrix.tobytes(), matrix.shape, float(dt is not None))
 
 

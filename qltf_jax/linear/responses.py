@@ -14,10 +14,10 @@ from qltf_jax.core.rounding import ROUNDING, Rounded, float_info, power
 from qltf_jax.core.tree import Node
 from qltf_jax.linear.base import variable
 from qltf_jax.linear.network import near_zero
+from qltf_jax.planning import limits
 from qltf_jax.planning.lattice import TOLERANCE
 
 _STEP = 100.0  # between two frequencies near zero, which show how a response nears its limit
-_WORKSPACE = 2**20  # numbers in the matrices that are factorised together
 
 
 class Realisation(NamedTuple):
@@ -171,7 +171,7 @@ class Model(Block):
         return Rounded(value, 4 * ((power(left) @ size + self.c**2) @ power(x) + self.d**2))
 
     def _each(self, lines: Array, params: Mapping[str, Array]) -> Rounded:
-        together = _WORKSPACE // max(len(self.b) ** 2, 1)
+        together = limits.MATRIX_WORKSPACE // max(len(self.b) ** 2, 1)
         if len(lines) <= together:
             return super()._each(lines, params)
         return lax.map(lambda omega: self.at(omega, params), lines, batch_size=max(together, 1))

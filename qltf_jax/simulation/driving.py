@@ -8,6 +8,7 @@ import numpy as np
 from qltf_jax.core.tree import namespace
 from qltf_jax.inputs.base import Periodic, each_input
 from qltf_jax.inputs.sampled import Sampled
+from qltf_jax.planning import limits
 from qltf_jax.planning.lattice import TOLERANCE, harmonics
 from qltf_jax.simulation.excitation import (
     Excitation,
@@ -19,8 +20,6 @@ from qltf_jax.simulation.excitation import (
 )
 from qltf_jax.spectra.spectrum import Spectrum
 from qltf_jax.systems.base import System, check_system
-
-_MOST_SUMMED = 16  # more tones than this are quicker to read from a table
 
 
 def check_simulated(system: Any, input: Any) -> list[Periodic]:
@@ -59,7 +58,7 @@ def _drive(input: Periodic, terms: tuple[int, ...], hold: bool) -> Excitation:
     omega = input.omega
     if hold and isinstance(input, Sampled):
         return Held(periodic_samples(input._bins, input.amplitude, input._samples), input.dt, terms)
-    if len(omega) > _MOST_SUMMED:
+    if len(omega) > limits.SUMMED_TONES:
         if isinstance(input, Sampled):
             return Spline(input._bins, input._samples * input.dt, input.amplitude, terms)
         bins = harmonics(omega, TOLERANCE / 100, 100 * len(omega))

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from qltf_jax.core.tree import Node
+from qltf_jax.planning import limits
 from qltf_jax.simulation.excitation import Excitation, Jumps, just_before
 from qltf_jax.simulation.history import Echoes, History
 from qltf_jax.systems.base import System
@@ -16,7 +17,6 @@ from qltf_jax.systems.dynamics import Dynamics
 
 SOLVERS = ("adaptive", "stiff", "rk4")
 MEMORY = 256  # the steps that a system with delays can look back, at first
-_CHECKPOINTS = 256  # reverse mode computes a step again about log(steps) / log(this) times
 
 
 class Method(Node):
@@ -198,7 +198,7 @@ def _solve(
     saveat = diffrax.SaveAt(subs=times, solver_state=past is not None)
     adjoint: diffrax.AbstractAdjoint = diffrax.ForwardMode()
     if not method.forward:
-        adjoint = diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS)
+        adjoint = diffrax.RecursiveCheckpointAdjoint(limits.CHECKPOINTS)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(equation.rates),  # type: ignore[arg-type]
         solver,

@@ -16,6 +16,7 @@ from qltf_jax.core.compiling import Compiled
 from qltf_jax.core.errors import TooLarge, warn
 from qltf_jax.core.tree import concrete, is_traced, namespace
 from qltf_jax.inputs.bandlimited import BandLimited
+from qltf_jax.planning import limits
 from qltf_jax.planning.bands import STRIDES, Comb, cluster_lines, lay_out_comb, usable_count
 from qltf_jax.planning.multisets import count_terms
 from qltf_jax.systems.base import System
@@ -28,9 +29,6 @@ from qltf_jax.volterra.verdicts import check_stability
 
 Answers = tuple[BandResponse, dict[str, BandResponse]]
 _STARTS = (480, 240, 120, 60, 30)
-_CHEAP, _AFFORDABLE = 3e8, 1e10  # operations
-_MOST_LINES = 1e6
-_MOST_TONES = 2**15
 
 
 @Compiled
@@ -40,7 +38,7 @@ def _linear_part(system: System) -> Any:
 
 def _within(budget: float, system: System, comb: Comb, order: int, method: str) -> bool:
     """Whether one run on `comb` takes at most `budget` operations, and little memory."""
-    if comb.count > _MOST_TONES or comb.count * order**3 / 6 > _MOST_LINES:
+    if comb.count > limits.BAND_TONES or comb.count * order**3 / 6 > limits.BAND_LINES:
         return False
     try:
         sets = lay_out_comb(comb, order).sets
@@ -155,12 +153,14 @@ def respond_to_band(
     if input.resolution:
         comb = comb_of(input.resolution)
     else:
-        comb = first_within(_CHEAP, _STARTS) or comb_of(_STARTS[-1])
+        comb = first_within(limits.CHEAP_BAND, _STARTS) or comb_of(_STARTS[-1])
     answers = _on_comb(system, input, comb, order, options)
     if (seen := concrete(system)) is not None:
         check_stability(_linear_part("quick", seen._with_bias()))
     while where := _miss(answers):
-        if (finer := first_within(_AFFORDABLE, (4 * comb.count, 2 * comb.count))) is None:
+        if (
+            finer := first_within(limits.AFFORDABLE_BAND, (4 * comb.count, 2 * comb.count))
+        ) is None:
             warn(
                 f"with {comb.count} tones the quadrature misses its tolerance of "
                 f"{input.tolerance:g}, first in {where}; G is marked invalid where it is "

@@ -11,6 +11,7 @@ from qltf_jax.inputs.bandlimited import BandLimited
 from qltf_jax.inputs.base import Periodic, Tones, gather
 from qltf_jax.inputs.multitone import Multitone
 from qltf_jax.inputs.sampled import Sampled
+from qltf_jax.planning import limits
 from qltf_jax.planning.layout import Layout, lay_out
 from qltf_jax.spectra.spectrum import Spectrum
 from qltf_jax.systems.base import System, check_system
@@ -24,7 +25,6 @@ from qltf_jax.volterra.lines import respond
 from qltf_jax.volterra.response import Series
 
 _ORDERS = (3, 5, 7, 9, 12, 16, 22, 30, 40)
-_BUDGET = 2e6  # multiplications per product; the next of `_ORDERS` may take several times this
 
 
 def as_lines(system: System, input: BandLimited, response: Series) -> Periodic:
@@ -68,7 +68,9 @@ def _affordable(system: System, input: Periodic, highest: int) -> Layout:
         except TooLarge:
             break
         layout = higher
-        if order >= highest or cost > (_BUDGET if order >= 7 else 100 * _BUDGET):
+        if order >= highest or cost > (
+            limits.RADIUS_BUDGET if order >= 7 else 100 * limits.RADIUS_BUDGET
+        ):
             break
     return layout
 

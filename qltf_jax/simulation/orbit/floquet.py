@@ -12,6 +12,7 @@ from jaxtyping import Bool, Complex
 
 from qltf_jax.core.types import AnyArray
 from qltf_jax.linear.base import term_response
+from qltf_jax.planning import limits
 from qltf_jax.simulation.orbit.basis import Basis
 from qltf_jax.simulation.orbit.monodromy import NODES, PRODUCTS, magnus_steps, product, radius
 from qltf_jax.systems.base import System
@@ -21,7 +22,6 @@ from qltf_jax.systems.equations import Equations
 _CYCLES, _STEPS_PER_CYCLE = 64, 32  # of the fastest tone, for a motion that never repeats
 _FEWEST_STEPS = 96
 _SLIDING_SAMPLES = 2048
-_BLOCK = 2**21  # entries of the matrices that are held at once
 _MOST_OPERATIONS = 2e11
 # A delayed signal's past is this many Legendre coefficients. They are right for a motion that turns
 # by up to this angle during the delay.
@@ -89,7 +89,9 @@ def _sampling(
         def at(t: Array) -> Array:
             return ((lines * basis.sides) @ jnp.exp(1j * basis.omega(base) * t)).real
 
-        samples = lax.map(at, step * jnp.arange(steps), batch_size=max(_BLOCK // basis.lines, 1))
+        samples = lax.map(
+            at, step * jnp.arange(steps), batch_size=max(limits.FLOQUET_WORKSPACE // basis.lines, 1)
+        )
         return jnp.moveaxis(samples, 0, -1)
 
     return step, count, to_samples
@@ -186,7 +188,7 @@ def multipliers(
         a = transition(samples[..., index % steps] if blocks > 1 else samples, index)
         return (product(a) @ state[0], state[1] | jnp.isnan(a).any()), None
 
-    blocks = min(-(-steps * size**2 // _BLOCK), steps)
+    blocks = min(-(-steps * size**2 // limits.FLOQUET_WORKSPACE), steps)
     index = jnp.arange(blocks * -(-steps // blocks)).reshape(blocks, -1)
     (monodromy, unknown), _ = lax.scan(multiply, (jnp.eye(size), jnp.array(False)), index)
     finite = jnp.isfinite(monodromy).all()

@@ -9,17 +9,18 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from qltf_jax.planning import limits
+
 NODES = 0.5 + np.array([-1, 1]) * 3**0.5 / 6  # where in a step the matrix is needed
 PRODUCTS = 18  # of matrices, that one step takes at least
 _MIX = 0.25 + np.array([[1, -1], [-1, 1]]) * 3**0.5 / 6
 _TAYLOR, _SMALL = 9, 0.2  # the terms of an exponential's series, and the norm up to which they do
-_FEW = 4  # states, up to which products are written out
 
 Matrices = Float[Array, "states states steps"]
 
 
 def _times(a: Matrices, b: Matrices) -> Matrices:
-    if len(a) > _FEW:
+    if len(a) > limits.WRITTEN_OUT_STATES:
         return jnp.einsum("ijs,jks->iks", a, b)
     return sum((a[:, j, None] * b[j] for j in range(1, len(a))), a[:, 0, None] * b[0])
 
@@ -49,7 +50,7 @@ def _exponentials(a: Matrices) -> Matrices:
 def product(matrices: Matrices) -> Float[Array, "states states"]:
     """Later steps stand to the left. Each pass multiplies neighbours."""
     count = matrices.shape[-1]
-    if len(matrices) > _FEW:
+    if len(matrices) > limits.WRITTEN_OUT_STATES:
         steps = jnp.moveaxis(matrices, -1, 0)
         return lax.scan(lambda total, step: (step @ total, None), steps[0], steps[1:])[0]
     eyes = jnp.broadcast_to(jnp.eye(len(matrices))[..., None], matrices.shape)

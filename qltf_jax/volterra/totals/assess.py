@@ -12,6 +12,7 @@ from qltf_jax.core.errors import TooLarge, warn
 from qltf_jax.core.tree import Node, concrete, is_traced, namespace
 from qltf_jax.inputs.bandlimited import BandLimited
 from qltf_jax.inputs.base import Periodic, Tones, gather
+from qltf_jax.planning import limits
 from qltf_jax.planning.layout import lay_out
 from qltf_jax.spectra.spectrum import TRUSTED, Spectrum
 from qltf_jax.systems.base import System
@@ -19,12 +20,11 @@ from qltf_jax.volterra.convergence import as_lines, kink_radius
 from qltf_jax.volterra.growth import divergence, radius
 from qltf_jax.volterra.lines import respond
 from qltf_jax.volterra.response import Assessment, Response, Series
-from qltf_jax.volterra.totals.grid import SMALL, Sampling, as_cosines, sample
+from qltf_jax.volterra.totals.grid import Sampling, as_cosines, sample
 from qltf_jax.volterra.totals.stability import can_destabilise, unstable_multiplier
 from qltf_jax.volterra.totals.total import Total, compiled_total
 
 _AHEAD = (16, 40)  # how far to look for an order that would do
-_CHEAP, _AFFORDABLE = 8 * SMALL, 2e6  # points times products
 
 
 def _work(system: System, sampling: Sampling) -> float:
@@ -35,7 +35,7 @@ def sampling_for(system: System, tones: Tones, order: int) -> Sampling:
     """Small work gets room for more orders, so that all of them share one executable."""
     if order < _AHEAD[0] and len(tones.omega) < 256 and not is_traced((system, tones)):
         roomy = sample(tones.omega, _AHEAD[0])
-        if roomy.exact and _work(system, roomy) <= _CHEAP:
+        if roomy.exact and _work(system, roomy) <= limits.CHEAP_SUM:
             return roomy
     return sample(tones.omega, order)
 
@@ -57,13 +57,13 @@ def _warning(system: System, tones: Tones, order: int, sampling: Sampling, found
     growth, reached = radius(np.asarray(found.sizes)[:, :order]), order
     for most in (x for x in _AHEAD if x > order):
         sampling = sampling if sampling.order >= most else sample(tones.omega, most)
-        if (reached >= 8 and growth <= 1) or _work(system, sampling) > _AFFORDABLE:
+        if (reached >= 8 and growth <= 1) or _work(system, sampling) > limits.AFFORDABLE_SUM:
             break
         at = partial(sum_on, sampling, system, tones)
         if (last := at(most)).on_pole:
             return f"{off}, and no order will do: a line of a higher one falls on a pole"
         growth = radius(np.asarray(last.sizes)[:, :most])
-        if _worst(last) <= TRUSTED or _work(system, sampling) <= _CHEAP:
+        if _worst(last) <= TRUSTED or _work(system, sampling) <= limits.CHEAP_SUM:
             for n in range(reached + 1, most + 1):
                 if _worst(at(n)) <= TRUSTED:
                     return f"{off}: order {n} would do"

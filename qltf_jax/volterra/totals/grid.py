@@ -12,13 +12,12 @@ from jaxtyping import Complex, Float, Int
 
 from qltf_jax.core.tree import Node, namespace
 from qltf_jax.core.types import AnyArray
+from qltf_jax.planning import limits
 from qltf_jax.planning.lattice import TOLERANCE, Lattice, combs, harmonics
 from qltf_jax.planning.layout import fold
 from qltf_jax.planning.reach import reach
 from qltf_jax.spectra.spectrum import merged
 
-SMALL = 2**13  # points that cost next to nothing
-_MOST_SPARSE = 2**17  # points of a grid that holds few lines
 _HEADROOM = 8  # orders past the last, for the harmonics of what the sum leaves out
 _HIGHEST_HARMONIC = 10**7
 _LARGE_SIZES = (16, 18, 20, 24, 25, 27, 30, 32)  # sixteenths of a power of two
@@ -85,7 +84,7 @@ def _points(top: int, orders: int, tight: bool) -> int:
     """One of a few sizes that holds `orders` times the bin `top`."""
     least = 2 * orders * max(top, 1) + 2
     power = 1 << (least - 1).bit_length()
-    if least <= SMALL and not tight:
+    if least <= limits.SMALL_GRID and not tight:
         return power << (power.bit_length() % 2 == 0)  # a power of four
     return min(n for size in _LARGE_SIZES if (n := size * max(power // 32, 2)) >= least)
 
@@ -104,13 +103,13 @@ def _exact_lattice(omega: np.ndarray, orders: int) -> Lattice | None:
         if keys.min() > 0:
             options.append(combs([keys - keys.min()], [float(omega.min())], step, -(-orders // 2)))
     best = min(options, key=lambda lattice: lattice.keys.max(), default=None)
-    most = max(_MOST_SPARSE // (2 * orders), 16 * len(omega))
+    most = max(limits.SPARSE_GRID // (2 * orders), 16 * len(omega))
     return best if best is not None and best.keys.max() <= most else None
 
 
 def _nearly(omega: np.ndarray, orders: int) -> tuple[Lattice, np.ndarray]:
     """The tones rounded to distinct bins, each at the frequency of the first line to reach it."""
-    top = max(SMALL // orders, 4 * len(omega))
+    top = max(limits.SMALL_GRID // orders, 4 * len(omega))
     step, rank = float(omega.max()) / top, np.arange(len(omega)) + (omega[0] > 0)
     keys = np.maximum.accumulate(np.maximum(np.rint(omega / step).astype(int) - rank, 0)) + rank
     frequency = np.full(_points(int(keys[-1]), orders, False) // 2 + 1, np.nan)
@@ -141,7 +140,9 @@ def _sample(tones: bytes, order: int, tight: bool) -> Sampling:
     least = max(order + 2, 5) if order < _HEADROOM else order
     for orders in (order + _HEADROOM // (1 + tight), least):
         lattice = _exact_lattice(omega, orders)
-        if lattice is not None and (orders == least or 2 * orders * lattice.keys.max() < SMALL):
+        if lattice is not None and (
+            orders == least or 2 * orders * lattice.keys.max() < limits.SMALL_GRID
+        ):
             return _sampling(lattice, order, orders, tight)
     lattice, frequency = _nearly(omega, least)
     grid = Grid(omega=frequency, tone_bins=lattice.keys, points=2 * len(frequency) - 2)

@@ -20,12 +20,10 @@ from qltf_jax.core.rounding import Rounded, float_info, mix, power, scale, zeros
 from qltf_jax.expansion.form import Expansion, Factors
 from qltf_jax.linear.base import Combination
 from qltf_jax.linear.network import Network
+from qltf_jax.planning import limits
 from qltf_jax.volterra.engine.evaluate import with_batch
 from qltf_jax.volterra.engine.step import advance
 
-_FEW_PRODUCTS = 4
-_FEW_CHANNELS = 4
-_UNROLLED = 2  # pairs of orders that one pass over the grid takes, each both ways round
 _ROUND_OFF = 64  # in eps, of the largest line: what an FFT leaves on empty bins
 
 Blocks = list[Array]
@@ -56,15 +54,17 @@ def _products(stores: Blocks, groups: list[Factors], order: Array, highest: Any)
         return forth * first + back * second
 
     def add(block: Array, totals: Blocks) -> Blocks:
-        for offset in range(1, _UNROLLED + 1):
-            i = block * _UNROLLED + offset
+        for offset in range(1, limits.UNROLLED_PAIRS + 1):
+            i = block * limits.UNROLLED_PAIRS + offset
             i, j = (jnp.where(2 * i <= order, n, 0) for n in (i, order - i))
             share = jnp.where(i == j, 0.5, 1.0)
             totals = [t + share * pair(f, i, j) for t, f in zip(totals, groups, strict=True)]
         return totals
 
     start = [jnp.zeros((len(f.left), stores[0].shape[-1])) for f in groups]
-    totals = lax.fori_loop(0, (highest // 2 + _UNROLLED - 1) // _UNROLLED, add, start)
+    totals = lax.fori_loop(
+        0, (highest // 2 + limits.UNROLLED_PAIRS - 1) // limits.UNROLLED_PAIRS, add, start
+    )
     return [t * (1 / f.weight(order))[:, None] for t, f in zip(totals, groups, strict=True)]
 
 
@@ -109,7 +109,7 @@ def _linear_step(model: Expansion, omega: Array) -> Callable[[Blocks], tuple[Arr
         forced = without_round_off(lines[0] if by_rows else _times(forcing, lines))
         return through_states(model, omega, forced)[:2]
 
-    if channels.shape[1] > _FEW_CHANNELS:
+    if channels.shape[1] > limits.FEW_CHANNELS:
         return by_solving
     # The step is linear and the same for every order, so take it once for each channel.
     *gains, on_pole = through_states(
@@ -165,7 +165,7 @@ def sum_orders(
     if not count:
         return Sums(lines, energy, on_pole.any())
     groups, rows, linear_step = [table], [slice(None)], _linear_step(model, omega)
-    if count <= _FEW_PRODUCTS:
+    if count <= limits.FEW_PRODUCTS:
         each = zip(table.left, table.right, table.weighted, strict=True)
         groups = [Factors((a,), (b,), (w,)) for a, b, w in each]
         rows = [slice(i, i + 1) for i in range(len(model.to_factors))]

@@ -12,11 +12,12 @@ from jaxtyping import Array, Complex
 
 from qltf_jax.core.compiling import Compiled
 from qltf_jax.linear.base import LinearPart
+from qltf_jax.planning import limits
 from qltf_jax.simulation.orbit.basis import Basis
 from qltf_jax.simulation.orbit.floquet import count_multipliers, grows, multipliers
 from qltf_jax.systems.base import System
 from qltf_jax.systems.equations import Equations
-from qltf_jax.volterra.totals.grid import SMALL, Grid
+from qltf_jax.volterra.totals.grid import Grid
 
 _MOST_STATES = 24
 _INSTANTS = 61
@@ -33,7 +34,7 @@ def modulation(
 ) -> Array:
     """The largest relative swing of a slope of the equations; zero where it is not looked at."""
     states = equations.states
-    if states is None or not 0 < len(states[0]) <= _MOST_STATES or grid.points > SMALL:
+    if states is None or not 0 < len(states[0]) <= _MOST_STATES or grid.points > limits.SMALL_GRID:
         return jnp.zeros(())
     omega, slope = jnp.asarray(grid.omega), jax.jacfwd(equations.residual)
     terms = jnp.fft.irfft(equations.filters(omega, z, u), grid.points, norm="forward")

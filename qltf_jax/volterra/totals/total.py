@@ -13,9 +13,10 @@ from jaxtyping import Array, Complex, Float
 from qltf_jax.core.compiling import Compiled, Effort
 from qltf_jax.expansion.form import Expansion, OperatingPoint
 from qltf_jax.linear.base import LinearPart
+from qltf_jax.planning import limits
 from qltf_jax.systems.base import System
 from qltf_jax.volterra.totals.error import correct
-from qltf_jax.volterra.totals.grid import SMALL, Grid
+from qltf_jax.volterra.totals.grid import Grid
 from qltf_jax.volterra.totals.recursion import Sums, sum_orders
 from qltf_jax.volterra.totals.stability import modulation
 
@@ -100,6 +101,6 @@ _total = Compiled(total, static_argnames="most")
 
 def compiled_total(system: System, grid: Grid, amplitude: Any, order: int, most: int) -> Total:
     """`total`, with one executable for all orders up to `most`."""
-    cheap = grid.points * system._product_count() <= SMALL // 4
-    effort: Effort = "quick" if cheap else "serial" if grid.points <= 16 * SMALL else "full"
+    cheap = grid.points * system._product_count() <= limits.QUICK_SUM
+    effort: Effort = "quick" if cheap else "serial" if grid.points <= limits.SERIAL_GRID else "full"
     return _total(effort, system._with_bias(), grid, amplitude, order, most)

@@ -38,9 +38,6 @@ _GROWTH = 0.1  # a reading that grows like this power of an infinite gain is inf
 class Filters(Protocol):
     """A pytree that knows the paths' gains: see `FilteredSystem`."""
 
-    @property
-    def _has_gaps(self) -> bool: ...
-
     def _path_gains(self, omega: Array) -> Rounded: ...
 
     def _stability(self, equations: np.ndarray) -> Stability: ...
@@ -139,7 +136,7 @@ class Network(LinearPart):
         A term whose coefficient is zero forces no line, but its derivative does. Derivatives
         below `floor` times the largest among the lines are round-off, and need nothing.
         """
-        if not self.filters._has_gaps:
+        if not getattr(self.filters, "_has_gaps", False):
             return lines
         n = len(self.equations)
         gains = self._gains(omega).value[np.array(self.sources) < n]

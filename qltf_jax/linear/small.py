@@ -103,7 +103,6 @@ def inverse_pattern(present: Array, spare: Array) -> Array:
 
     Where `present` alone leaves it singular, as few entries of `spare` as possible count too.
     """
-    n = len(present)
     generic = _generic(jnp.where(present, 1, jnp.where(spare, 1e-7, 0)))
     # Each row and each column of these shares adds up to 1, so they pair equations with unknowns.
     shares = generic.T * jnp.linalg.inv(generic)

@@ -50,11 +50,11 @@ def _summed_jvp(points: int, most: int, primals: Any, tangents: Any) -> tuple[Su
     weights = 1.0 * (jnp.arange(most) < primals[3])[:, None]
     leaves, tree = jax.tree.flatten(primals[:3])
     # What does not move stays out: `Network.mark_gaps` asks which parameters do.
-    slopes = enumerate(tree.flatten_up_to(tangents[:3]))
+    slopes = enumerate(jax.tree.leaves(tangents[:3]))
     moving = {i: slope for i, slope in slopes if not isinstance(slope, SymbolicZero)}
 
     def fixed(moved: dict[int, Array]) -> Sums:
-        model, omega, u = tree.unflatten([moved.get(i, x) for i, x in enumerate(leaves)])
+        model, omega, u = jax.tree.unflatten(tree, [moved.get(i, x) for i, x in enumerate(leaves)])
         return sum_orders(model, omega, u, points, most, weights, "reverse")
 
     return jax.jvp(fixed, ({i: leaves[i] for i in moving},), (moving,))

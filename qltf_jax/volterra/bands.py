@@ -158,9 +158,8 @@ def respond_to_band(
     if (seen := concrete(system)) is not None:
         check_stability(_linear_part("quick", seen._with_bias()))
     while where := _miss(answers):
-        if (
-            finer := first_within(limits.AFFORDABLE_BAND, (4 * comb.count, 2 * comb.count))
-        ) is None:
+        finer = first_within(limits.AFFORDABLE_BAND, (4 * comb.count, 2 * comb.count))
+        if finer is None:
             warn(
                 f"with {comb.count} tones the quadrature misses its tolerance of "
                 f"{input.tolerance:g}, first in {where}; G is marked invalid where it is "

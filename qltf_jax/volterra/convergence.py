@@ -68,9 +68,7 @@ def _affordable(system: System, input: Periodic, highest: int) -> Layout:
         except TooLarge:
             break
         layout = higher
-        if order >= highest or cost > (
-            limits.RADIUS_BUDGET if order >= 7 else 100 * limits.RADIUS_BUDGET
-        ):
+        if order >= highest or cost > limits.RADIUS_BUDGET * (1 if order >= 7 else 100):
             break
     return layout
 

@@ -89,9 +89,8 @@ def _sampling(
         def at(t: Array) -> Array:
             return ((lines * basis.sides) @ jnp.exp(1j * basis.omega(base) * t)).real
 
-        samples = lax.map(
-            at, step * jnp.arange(steps), batch_size=max(limits.FLOQUET_WORKSPACE // basis.lines, 1)
-        )
+        together = max(limits.FLOQUET_WORKSPACE // basis.lines, 1)
+        samples = lax.map(at, step * jnp.arange(steps), batch_size=together)
         return jnp.moveaxis(samples, 0, -1)
 
     return step, count, to_samples

@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex, Float
 
 from qltf_jax.core.compiling import Compiled, Effort
 from qltf_jax.expansion.form import Expansion, OperatingPoint
 from qltf_jax.linear.base import LinearPart
+from qltf_jax.planning import limits
 from qltf_jax.systems.base import System
 from qltf_jax.volterra.totals.error import correct
-from qltf_jax.volterra.totals.grid import SMALL, Grid
+from qltf_jax.volterra.totals.grid import Grid
 from qltf_jax.volterra.totals.recursion import Sums, sum_orders
 from qltf_jax.volterra.totals.stability import modulation
 
@@ -42,12 +44,20 @@ def _summed(points: int, most: int, model: Expansion, omega: Array, u: Array, or
     return sum_orders(model, omega, u, points, order, jnp.ones((most, 1)), "none")
 
 
-@_summed.defjvp
+@partial(_summed.defjvp, symbolic_zeros=True)
 def _summed_jvp(points: int, most: int, primals: Any, tangents: Any) -> tuple[Sums, Sums]:
     """Reverse mode needs loops of fixed length, which take about twice as long."""
     weights = 1.0 * (jnp.arange(most) < primals[3])[:, None]
-    fixed = partial(sum_orders, points=points, order=most, weights=weights, derivatives="reverse")
-    return jax.jvp(fixed, primals[:3], tangents[:3])
+    leaves, tree = jax.tree.flatten(primals[:3])
+    # What does not move stays out: `Network.mark_gaps` asks which parameters do.
+    slopes = enumerate(jax.tree.leaves(tangents[:3]))
+    moving = {i: slope for i, slope in slopes if not isinstance(slope, SymbolicZero)}
+
+    def fixed(moved: dict[int, Array]) -> Sums:
+        model, omega, u = jax.tree.unflatten(tree, [moved.get(i, x) for i, x in enumerate(leaves)])
+        return sum_orders(model, omega, u, points, most, weights, "reverse")
+
+    return jax.jvp(fixed, ({i: leaves[i] for i in moving},), (moving,))
 
 
 def total(
@@ -91,6 +101,6 @@ _total = Compiled(total, static_argnames="most")
 
 def compiled_total(system: System, grid: Grid, amplitude: Any, order: int, most: int) -> Total:
     """`total`, with one executable for all orders up to `most`."""
-    cheap = grid.points * system._product_count() <= SMALL // 4
-    effort: Effort = "quick" if cheap else "serial" if grid.points <= 16 * SMALL else "full"
+    cheap = grid.points * system._product_count() <= limits.QUICK_SUM
+    effort: Effort = "quick" if cheap else "serial" if grid.points <= limits.SERIAL_GRID else "full"
     return _total(effort, system._with_bias(), grid, amplitude, order, most)

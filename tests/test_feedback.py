@@ -179,3 +179,17 @@ def test_a_line_without_a_response_spoils_the_derivatives_of_the_lines_that_it_f
         return qj.output_spectrum(system.with_params(a=a), tone, 4).at([1.4, 2.1]).real
 
     np.testing.assert_allclose(jax.jit(jax.jacrev(lines))(0.0), [np.nan, 0], atol=1e-15)
+
+
+@pytest.mark.slow
+def test_harmonic_balance_has_no_derivative_in_a_parameter_that_forces_an_unknown_mean():
+    system, tone = without_zero(), qj.Multitone(0.7, 0.1)
+
+    def third(values):
+        varied = system.with_params(a=values[0], b=values[1])
+        return qj.harmonic_balance(varied, tone, harmonics=5).at(2.1).real
+
+    g1, g3 = (1 / (1 - w**2 + 0.3j * w) for w in (0.7, 2.1))
+    expected = [np.nan, (-((0.1 * g1) ** 3) * g3 / 4).real]
+    for derivative in (jax.grad, jax.jacfwd):
+        np.testing.assert_allclose(derivative(third)(jnp.zeros(2)), expected, 1e-7)

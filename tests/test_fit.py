@@ -84,6 +84,14 @@ def test_periods_experiments_and_an_offset(y):
     assert len(fit.plot().axes) == 2
 
 
+def test_an_offset_that_is_not_fitted_is_warned_of(y):
+    noisy = y + 1e-3 * y.std() * np.random.default_rng(0).standard_normal(COUNT)
+    with pytest.warns(qj.QLTFWarning, match="offset=True"):
+        biased = qj.fit(PAPER, U, noisy + 0.02 * y.std(), DT, wrt=EPS)
+    assert abs(biased.params["eps2"] - 1e3) > 10
+    assert not qj.fit(PAPER, U, noisy, DT, wrt=EPS).warnings
+
+
 def test_a_continuous_record_with_its_period(y):
     dt = 2 * np.pi / 2.5 / 256.4
     t, steady = dt * np.arange(700), qj.steady_state(PAPER, TONES)

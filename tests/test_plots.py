@@ -171,3 +171,11 @@ def test_a_diagnosis_explains_each_of_its_marks():
     figure = qj.Baseline.from_data(u, before, 1 / 64, 2).check(u, after).plot()
     marks = {"baseline", "now", "G not valid", "moved", "no change found", "one standard error"}
     assert {*legend(*figure.legends)} == marks
+
+
+def test_a_sweep_can_be_drawn_in_hertz():
+    hz = np.array([0.5, 1, 2])
+    swept = qj.sweep(DUFFING, qj.Multitone(1.0, 1.0), 1, base_frequency=2 * np.pi * hz)
+    (panel,) = swept.plot(omega=1.0, hz=True).axes
+    np.testing.assert_allclose(panel.lines[0].get_xdata(), hz)
+    assert panel.get_xlabel() == "base frequency (Hz)"

@@ -18,6 +18,7 @@ from qltf_jax.inputs.base import Periodic, each_input
 from qltf_jax.inputs.sampled import Sampled
 from qltf_jax.planning import lattice
 from qltf_jax.simulation.orbit.basis import Basis
+from qltf_jax.spectra.spectrum import added_at
 from qltf_jax.systems.base import System, check_system
 
 _LOW_HARMONIC = 32  # a few tones beyond this harmonic cost less with a base frequency each
@@ -110,7 +111,8 @@ class Plan:
             np.searchsorted(basis.keys[ascending], np.minimum(keys, basis.samples - keys))
         ]
         values = xp.where(basis.sides[line] == 1, amplitude.real + 0j, amplitude / 2)
-        return _added((self.inputs, basis.lines), (self.input_of, line), values)
+        places = np.array(self.input_of) * basis.lines + line
+        return added_at(values, places, self.inputs * basis.lines).reshape(self.inputs, -1)
 
     @cached_property
     def _reported(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -145,16 +147,7 @@ class Plan:
         values = (lines.real + 1j * sign * lines.imag) * self.basis.sides
         if np.array_equal(group, np.arange(len(group))):
             return values
-        return _added((len(omega), *lines.shape[-2::-1]), group, values.T).T
-
-
-def _added(shape: tuple[int, ...], index: np.ndarray | tuple, values: AnyArray) -> AnyArray:
-    """An array of zeros, with `values` added at `index`."""
-    total = namespace(values).zeros(shape, complex)
-    if not isinstance(total, np.ndarray):
-        return total.at[index].add(values)
-    np.add.at(total, index, np.asarray(values))
-    return total
+        return added_at(values, group, len(omega))
 
 
 def check_inputs(system: System, input: Periodic | Sequence[Periodic]) -> list[Periodic]:

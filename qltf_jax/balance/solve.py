@@ -14,6 +14,7 @@ from qltf_jax.balance.jacobian import LARGEST_DENSE, Bordered, Jacobian
 from qltf_jax.balance.kinks import may_have_kinks
 from qltf_jax.balance.residual import Residual, Unknowns
 from qltf_jax.balance.search import Strategy, search
+from qltf_jax.core.arrays import unknown_slope
 from qltf_jax.core.errors import TooLarge
 from qltf_jax.core.types import AnyArray
 from qltf_jax.simulation.orbit import floquet
@@ -181,6 +182,25 @@ def _root_jvp(largest_dense: int, primals: tuple, tangents: tuple) -> tuple[Unkn
     return z, -basis.to_lines(step.reshape(len(z), -1))
 
 
+def _without_means(problem: Problem, z: Unknowns, moves: Problem) -> Problem:
+    """`moves`, with NaN for a parameter that would force a mean whose response is not known."""
+    system = problem.system
+    if not getattr(system, "_has_gaps", False):
+        return moves
+
+    def left(params: dict[str, Array]) -> Array:
+        return problem._replace(system=system._replace(_params=params)).residual()(z)
+
+    def marked(move: Array, slope: Array) -> Array:
+        size, eps = jnp.abs(slope), jnp.finfo(slope.dtype).eps
+        forces = ~(size[:, 0] <= eps**0.6 * size.max(1)).all(0) & problem.residual().meanless.any()
+        return unknown_slope(move, forces)
+
+    slopes = lax.stop_gradient(jax.jacfwd(left)(system._params))
+    params = jax.tree.map(marked, moves.system._params, slopes)
+    return moves._replace(system=moves.system._replace(_params=params))
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _output(largest_dense: int, problem: Problem, z: Unknowns, y: Array) -> Array:
     """`y`, with its derivatives. Nothing is computed, or compiled, unless they are asked for."""
@@ -196,7 +216,8 @@ def _output_jvp(largest_dense: int, primals: tuple, tangents: tuple) -> tuple[Ar
         jumps = residual.jumps(z) | residual.jumps(z, residual.equations.output)
         return residual.output(residual.terms(_root(largest_dense, problem, z))), jumps
 
-    _, change, jumps = jax.jvp(output, (problem,), tangents[:1], has_aux=True)
+    moves = _without_means(problem, z, tangents[0])
+    _, change, jumps = jax.jvp(output, (problem,), (moves,), has_aux=True)
     return _output(largest_dense, *primals), change * jnp.where(jumps, jnp.nan, 1)
 
 

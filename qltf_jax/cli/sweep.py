@@ -92,16 +92,16 @@ def run(args: Namespace) -> Report:
     return Report(
         table,
         lambda: f"{result!r}\n\n{(by_order if result.orders and not names else readable)(table)}",
-        lambda: _draw(result, names[0] if names else None),
+        lambda: _draw(result, names[0] if names else None, study.in_hz),
         {"axes": result.axes, "paired": result.paired, "reasons": result.reasons},
     )
 
 
-def _draw(result: Sweep, name: str | None) -> Any:
+def _draw(result: Sweep, name: str | None, hz: bool) -> Any:
     """A plot has room for two axes; any others stand at their first values."""
     of = f"{name}_G{label(result._keys[-1])}" if name in _OF_LINES else name
     held = [] if result.paired else list(result.axes)[2:]
-    figure = result.plot("im3" if of == "intermodulation" else of, at=dict.fromkeys(held, 0))
+    figure = result.plot("im3" if of == "intermodulation" else of, at=dict.fromkeys(held, 0), hz=hz)
     if held:
         places = ", ".join(f"{name} = {result.axes[name][0]}" for name in held)
         figure.suptitle(f"at {places}", parse_math=False)

@@ -47,3 +47,13 @@ def ldexp(x: Array, exponent: Array) -> Array:
 def conjugate_where(flag: Array, x: Array) -> Array:
     """The conjugate of `x` where the integer `flag` is 1."""
     return lax.complex(x.real, x.imag * (1 - 2 * flag)) if jnp.iscomplexobj(x) else x
+
+
+def unknown_slope(tangent: Array, unknown: Array) -> Array:
+    """The `tangent`, or NaN where its effect is `unknown`. Forwards, one of zero does no harm."""
+    return lax.custom_linear_solve(  # as a solver, this counts as linear
+        lambda x: x,
+        tangent,
+        lambda _, x: jnp.where(unknown & (x != 0), jnp.nan, x),
+        lambda _, x: jnp.where(unknown, jnp.nan, x),
+    )

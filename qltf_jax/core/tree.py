@@ -1,10 +1,12 @@
 """The immutable pytree base class, and the line between known and traced values."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
 import numpy as np
 from jax.core import Tracer
+from jax.custom_derivatives import SymbolicZero
 
 
 class _Fixed:
@@ -83,6 +85,19 @@ def concrete(tree: Any) -> Any:
     if any(value is None for value in values):
         return None
     return jax.tree.unflatten(structure, [np.asarray(value) for value in values])
+
+
+def jvp_of_moving(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """`jax.jvp` in a rule with symbolic zeros. A leaf that does not move stays a constant."""
+    leaves, structure = jax.tree.flatten(primals)
+    slopes = enumerate(jax.tree.leaves(tangents))
+    moving = {i: slope for i, slope in slopes if not isinstance(slope, SymbolicZero)}
+
+    def at(moved: dict[int, Any]) -> Any:
+        values = [moved.get(i, x) for i, x in enumerate(leaves)]
+        return function(*jax.tree.unflatten(structure, values))
+
+    return jax.jvp(at, ({i: leaves[i] for i in moving},), (moving,))
 
 
 def namespace(*trees: Any) -> Any:

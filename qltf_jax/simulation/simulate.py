@@ -235,7 +235,7 @@ def simulate(
     Parameters
     ----------
     system : System
-        One with equations in time: not `GFRFs` or `Feedback`.
+        One with equations in time: not `GFRFs`, or a `Feedback` with no state-space form.
     input : Multitone or Sampled, or a list with one for each input
         It adds to the system's bias, and is zero before the start. A Sampled input repeats.
     t : (times,) array

@@ -6,6 +6,7 @@ import numpy as np
 
 from qltf_jax.core import checks
 from qltf_jax.core.errors import optional
+from qltf_jax.core.plotting import frequency_axis
 from qltf_jax.sweeps.data import Key, SweepData
 
 if TYPE_CHECKING:
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 _MOST_CURVES = 10
 _FEWEST_FOR_A_MAP = 8  # values on each axis; so few on a curve are marked, too
 _FIGURES = ("spectrum", "thd", "im2", "im3")
+_UNITS = {False: (1.0, "rad/s"), True: (2 * np.pi, "Hz")}
 
 
 class Axis(NamedTuple):
@@ -24,7 +26,7 @@ class Axis(NamedTuple):
 
 
 def _of_lines(
-    sweep: SweepData, of: Key | str | None, omega: float | None
+    sweep: SweepData, of: Key | str | None, omega: float | None, hz: bool
 ) -> tuple[np.ndarray, str, Axis | None]:
     """Magnitudes, their label, and the last axis if that runs over the lines."""
     base, moved = sweep.study["swept_base"], sweep.study.get("swept_tones")
@@ -37,10 +39,11 @@ def _of_lines(
         order, index = sweep[key], ",".join(map(str, np.ravel(key)))
         size, label, lines = order.G, f"$|G_{{{index}}}|$", order.omega
         multiples, at = sweep._multiples[sweep._position(key)], order.at
+    turn, unit = _UNITS[hz]
     if omega is None:
-        name = "line / base" if base else "line, as named (rad/s)" if moved else "line (rad/s)"
-        return np.abs(size), label, Axis(name, lines / (base or 1))
-    size, where = np.abs(at(omega)), f"{omega / base:g} × base" if base else f"{omega:g} rad/s"
+        name = "line / base" if base else f"line{', as named' if moved else ''} ({unit})"
+        return np.abs(size), label, Axis(name, lines / (base or turn))
+    size, where = np.abs(at(omega)), f"{omega / (base or turn):g} {'× base' if base else unit}"
     if multiples is not None:
         row = multiples[np.abs(lines - abs(omega)).argmin()]
         terms = sorted(((m, i) for i, m in enumerate(row, 1) if m), key=lambda x: x[0] < 0)
@@ -52,7 +55,7 @@ def _of_lines(
 
 
 def _quantity(
-    sweep: SweepData, of: Key | str | None, omega: float | None
+    sweep: SweepData, of: Key | str | None, omega: float | None, hz: bool
 ) -> tuple[np.ndarray, str, Axis | None, str]:
     """As `_of_lines`, in the shape (*points, entries, lines), and with the entries' name."""
     lines, entries = None, "output"
@@ -62,7 +65,7 @@ def _quantity(
         if values.dtype.kind == "c":
             values, label = np.abs(values), f"|{label}|"
     elif not isinstance(of, str) or checks.one_of("result", of, _FIGURES) == "spectrum":
-        values, label, lines = _of_lines(sweep, of, omega)
+        values, label, lines = _of_lines(sweep, of, omega, hz)
     elif of == "thd":
         values, label = np.asarray(sweep.harmonic_distortion().thd), "THD"
     else:
@@ -78,18 +81,21 @@ def _monotonic(values: np.ndarray) -> bool:
     return bool(((steps >= 0).all(0) | (steps <= 0).all(0)).all())
 
 
-def _axes(sweep: SweepData) -> dict[str, Axis]:
+def _axes(sweep: SweepData, hz: bool) -> dict[str, Axis]:
     if sweep.paired:
         path = all(map(_monotonic, sweep.axes.values()))
         return {"sample": Axis("sample", np.arange(sweep.status.size), path)}
-    labels = {"base_frequency": "base frequency (rad/s)"}
+    turn, unit = _UNITS[hz]
+    labels = {"base_frequency": f"base frequency ({unit})"}
+    labels |= {str(x): frequency_axis(hz, f"_{i}")[1] for i, x in enumerate(sweep._moved_tones, 1)}
+    frequencies = set(labels)
     inputs = {"amplitude": "input amplitude", "phase": "input phase (rad)"}
     labels |= {x: label for x, label in inputs.items() if x not in sweep.study["model"]["params"]}
-    labels |= {str(x): rf"$\omega_{i}$ (rad/s)" for i, x in enumerate(sweep._moved_tones, 1)}
     axes = {}
     for name, values in sweep.axes.items():
         label = labels.get(name, name.replace("$", r"\$"))
         plain = values.ndim == 1 and values.dtype.kind != "c"
+        values = values / turn if name in frequencies else values
         axes[name] = (
             Axis(label, values) if plain else Axis(f"{label} (index)", np.arange(len(values)))
         )
@@ -156,10 +162,11 @@ def plot_sweep(
     kind: str,
     at: dict[str, int],
     output: int | None,
+    hz: bool,
 ) -> "Figure":
     """See `Sweep.plot`."""
     checks.one_of("kind", kind, ("auto", "map", "curves"))
-    named = _axes(sweep)
+    named = _axes(sweep, hz)
     for name in at:
         checks.one_of("axis", name, named)
     axes = [axis for name, axis in named.items() if name not in at]
@@ -168,7 +175,7 @@ def plot_sweep(
             f"a plot shows one or two axes, of which output=None takes one, but {len(axes)} are "
             f"free; hold axes fixed with at={{name: index}}, from: {', '.join(named)}"
         )
-    values, label, lines, entries = _quantity(sweep, of, omega)
+    values, label, lines, entries = _quantity(sweep, of, omega, hz)
     values = values[tuple(at.get(name, slice(None)) for name in named)]
     if output is None:
         axes.append(Axis(entries, np.arange(values.shape[-2])))

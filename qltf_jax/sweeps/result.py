@@ -81,6 +81,7 @@ class Sweep(SweepData):
         kind: Literal["auto", "map", "curves"] = "auto",
         at: Mapping[str, int] | None = None,
         output: int | None = 0,
+        hz: bool = False,
     ) -> "Figure":
         """Draw a heat map or a family of curves, without the points that failed.
 
@@ -97,12 +98,14 @@ class Sweep(SweepData):
             An index for each axis that is to be held fixed.
         output : int or None
             Which of several outputs; None draws a curve for each.
+        hz : bool
+            Whether to show frequencies in Hz. `omega` is in rad/s all the same.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return plot_sweep(self, of, omega, kind, dict(at or {}), output)
+        return plot_sweep(self, of, omega, kind, dict(at or {}), output, bool(hz))
 
     def __repr__(self) -> str:
         axes = ", ".join(f"{name} ({len(values)})" for name, values in self.axes.items())

@@ -18,13 +18,8 @@ from qltf_jax.sweeps.data import order_of
 from qltf_jax.sweeps.points import Points
 from qltf_jax.sweeps.reduction import Reader, reduced
 from qltf_jax.systems.base import BIAS, System
+from qltf_jax.systems.functions import NOT_JAX
 from qltf_jax.volterra.engine.quotient import TOLERANCE
-
-_NEEDS_NUMBERS = (
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.ConcretizationTypeError,
-)
 
 
 def describe(system: System, points: Points, settings: Settings) -> dict[str, Any]:
@@ -64,7 +59,7 @@ def _model_code(system: System, tones: np.ndarray) -> Iterator[str]:
     for function, arguments in system._user_functions():
         try:
             yield _code(function, *arguments)
-        except _NEEDS_NUMBERS:  # a frequency response in NumPy is known by its values at the tones
+        except NOT_JAX:  # a frequency response in NumPy is known by its values at the tones
             for omega in tones[tones > 0][:: 1 + len(tones) // 8].tolist():
                 given = (omega if isinstance(x, float) else x for x in arguments)
                 yield " ".join(f"{x:.9e}" for x in np.ravel(function(*given)) + 0j)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from qltf_jax.core.arrays import unknown_slope
 from qltf_jax.core.rounding import Rounded, float_info
 from qltf_jax.expansion.equilibrium import Root, find_root
 from qltf_jax.expansion.form import Expansion, Faults, OperatingPoint
@@ -36,7 +37,7 @@ def _without_slope(x: Array, unknown: Array) -> Array:
     return x
 
 
-_without_slope.defjvps(lambda t, _, x, unknown: t * jnp.where(unknown, jnp.nan, 1), None)
+_without_slope.defjvps(lambda t, _, x, unknown: unknown_slope(t, unknown), None)
 
 
 class FilteredSystem(System):

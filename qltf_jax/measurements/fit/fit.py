@@ -126,8 +126,8 @@ def fit(
     Warns
     -----
     QLTFWarning
-        If the fit does not converge, a parameter cannot be identified, or the model's output is
-        unstable or not accurate enough.
+        If the fit does not converge, a parameter cannot be identified, the model's output is
+        unstable or not accurate enough, or the residual is mostly a transient or an offset.
 
     Examples
     --------
@@ -179,6 +179,7 @@ def fit(
         used, found = used if balanced is found else "harmonic_balance", balanced
     task, solution, errors, messages, _ = found
     messages = messages or verdicts.transient_warning(task, solution.residual)
+    messages = messages or verdicts.offset_warning(task, solution, errors)
     messages += verdicts.parameter_warnings(task, solution, errors)
     for message in messages:
         warn(message)

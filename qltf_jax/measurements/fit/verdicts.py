@@ -92,6 +92,25 @@ def transient_warning(task: Task, residual: np.ndarray) -> list[str]:
     return [f"{start}. If they are not whole periods in steady state, use periodic=False"]
 
 
+def offset_warning(task: Task, solution: Solution, errors: Uncertainty) -> list[str]:
+    """Whether a constant in the outputs would remove most of the residual, after a new fit."""
+    residual = solution.residual
+    if task.offset or np.isnan(task.target.dt) or residual.shape[-1] < 32:
+        return []
+    jacobian, influence = np.nan_to_num(solution.jacobian), errors.influence
+    gained = 0.0
+    for output in range(residual.shape[1]):
+        taken = np.tensordot(influence[:, :, output].sum((1, 2)), jacobian, 1)
+        free = residual[:, output].size - taken[:, output].sum()  # of a constant's energy
+        gained += residual[:, output].sum() ** 2 / max(free, 1e-6 * residual[:, output].size)
+    if not gained > max(np.square(residual).sum() / 2, _NEGLIGIBLE**2 * residual.size):
+        return []
+    return [
+        "most of the residual is a constant, which biases the fit. If the sensor has an offset, "
+        "use offset=True"
+    ]
+
+
 def audit(task: Task, values: np.ndarray) -> Audit:
     """The audits of all experiments, stacked."""
     system = task.unknowns.system_at(values)

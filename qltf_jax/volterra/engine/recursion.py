@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from qltf_jax.core.arrays import overwrite, take, two_to, window
 from qltf_jax.core.compiling import computed_once
 from qltf_jax.core.rounding import Rounded, scale, zeros_unless
+from qltf_jax.core.tree import jvp_of_moving
 from qltf_jax.expansion.form import Expansion, Factors
 from qltf_jax.planning import costs
 from qltf_jax.planning.plan import Indices, Plan, Stage, StageIndices
@@ -209,17 +209,7 @@ def _run_jvp(kind: _Kind, primals: Any, tangents: Any) -> tuple[_Run, _Run]:
     Left to itself, reverse mode would keep a copy of the stores for each order.
     """
     earlier = _run(kind, *primals)
-    (values, tree), slopes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
-    moving = [i for i, slope in enumerate(slopes) if not isinstance(slope, SymbolicZero)]
-
-    def again(moved: dict[int, Array]) -> _Run:
-        arguments = jax.tree.unflatten(
-            tree, [moved.get(i, value) for i, value in enumerate(values)]
-        )
-        return _loop(kind, *arguments, earlier=earlier)  # type: ignore[misc]
-
-    at, along = ({i: x[i] for i in moving} for x in (values, slopes))
-    return earlier, jax.jvp(again, (at,), (along,))[1]
+    return earlier, jvp_of_moving(partial(_loop, kind, earlier=earlier), primals, tangents)[1]
 
 
 def recurse(

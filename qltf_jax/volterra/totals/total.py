@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex, Float
 
 from qltf_jax.core.compiling import Compiled, Effort
+from qltf_jax.core.tree import jvp_of_moving
 from qltf_jax.expansion.form import Expansion, OperatingPoint
 from qltf_jax.linear.base import LinearPart
 from qltf_jax.planning import limits
@@ -48,16 +48,11 @@ def _summed(points: int, most: int, model: Expansion, omega: Array, u: Array, or
 def _summed_jvp(points: int, most: int, primals: Any, tangents: Any) -> tuple[Sums, Sums]:
     """Reverse mode needs loops of fixed length, which take about twice as long."""
     weights = 1.0 * (jnp.arange(most) < primals[3])[:, None]
-    leaves, tree = jax.tree.flatten(primals[:3])
-    # What does not move stays out: `Network.mark_gaps` asks which parameters do.
-    slopes = enumerate(jax.tree.leaves(tangents[:3]))
-    moving = {i: slope for i, slope in slopes if not isinstance(slope, SymbolicZero)}
 
-    def fixed(moved: dict[int, Array]) -> Sums:
-        model, omega, u = jax.tree.unflatten(tree, [moved.get(i, x) for i, x in enumerate(leaves)])
+    def fixed(model: Expansion, omega: Array, u: Array) -> Sums:
         return sum_orders(model, omega, u, points, most, weights, "reverse")
 
-    return jax.jvp(fixed, ({i: leaves[i] for i in moving},), (moving,))
+    return jvp_of_moving(fixed, primals[:3], tangents[:3])
 
 
 def total(

@@ -42,6 +42,34 @@ def test_paired_samples_are_the_grids_diagonal(grid):
     assert paired.to_xarray().G_3.dims == ("sample", "omega_3")
 
 
+@pytest.mark.parametrize(
+    ("harmonics", "order", "lines"),
+    [
+        (np.arange(1, 11), 5, {5: [0, 3]}),
+        (np.arange(1, 11), 5, {5: [49], 2: [1]}),
+        pytest.param(np.arange(1, 201), 6, {6: [0, 17]}, marks=pytest.mark.slow),
+        pytest.param(np.arange(1, 201), 6, {6: [1100, 1200], 5: [990]}, marks=pytest.mark.slow),
+        pytest.param(np.arange(300, 420), 5, {5: [280, 1500]}, marks=pytest.mark.slow),
+    ],
+)
+def test_a_few_lines_come_from_a_part_of_each_order(harmonics, order, lines):
+    rng = np.random.default_rng(len(harmonics))
+    tones = qj.Multitone(0.25 * harmonics, 1.0, rng.uniform(0, 6, len(harmonics)))
+    named = {n: 0.25 * np.array(keys) for n, keys in lines.items()}
+    r = qj.sweep(DUFFING, tones, order, {"zeta": ZETAS[:2]}, lines=named)
+    want = duffing_exact(harmonics, tones.amplitude, 0.25, order, **PAPER | {"zeta": ZETAS[1]})
+    for n, keys in lines.items():
+        np.testing.assert_allclose(r[n].G[1], want[n][keys], rtol=1e-9)
+
+
+def test_a_pole_on_a_line_that_no_kept_line_needs_does_no_harm():
+    """The pole lies on the top line of order 3."""
+    undamped, tones = qj.Duffing(12.0, 0.0, 1.0, 1.0), qj.Multitone([1, 2, 3, 4], 1.0)
+    r = qj.sweep(undamped, tones, 3, {"omega_n": [12.0, 13.0]}, orders=3, lines=1.0)
+    want = duffing_exact([1, 2, 3, 4], tones.amplitude, 1.0, 3, 12 + 1e-9, 0.0, 1.0, 1.0)[3][1]
+    np.testing.assert_allclose(r[3].G[0, 0], want, rtol=1e-8)
+
+
 def test_other_values_compile_nothing(grid, compilations):
     qj.sweep(DUFFING, TONES, 3, {"zeta": 2 * ZETAS, "omega_n": OMEGAS + 1}, chunk=4)
     assert not compilations

@@ -27,7 +27,9 @@ class LineSets:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, LineSets) or self.counts != other.counts:
             return False
-        mine, theirs = self.keys[0], other.keys[0]  # the higher orders follow from these
+        if any(a[0] != b[0] for a, b in zip(self.keys, other.keys, strict=True)):
+            return False
+        mine, theirs = self.keys[0], other.keys[0]  # the higher orders are runs of their sums
         return mine is theirs or (mine.dtype == theirs.dtype and np.array_equal(mine, theirs))
 
     @cached_property
@@ -139,3 +141,26 @@ def _lay_out(omega: bytes, order: int, dt: float | None) -> Layout:
 def lay_out(omega: np.ndarray, order: int, dt: float | None = None) -> Layout:
     """The lines that the tones `omega` (float64, not negative) reach at orders 1..`order`."""
     return _lay_out(omega.tobytes(), order, dt)
+
+
+def needed_for(layout: Layout, lines: np.ndarray) -> tuple[Layout, np.ndarray]:
+    """The part of `layout` that the ascending `lines` depend on, and their positions in it.
+
+    Each further order moves a key by the highest tone's at most. Two neighbours on each side count
+    as wanted, since they take part in judging a line. A layout that merges lines stays whole.
+    """
+    keys, (first, *spans) = np.concatenate(layout.sets.keys), layout.spans
+    if layout.target is not None or keys.dtype.kind != "i":
+        return layout, lines
+    kept, top, low, high = np.ones(len(keys), bool), keys[first.stop - 1], np.inf, -np.inf
+    for span in reversed(spans):
+        low, high = low - top, high + top
+        if len(own := lines[(span.start <= lines) & (lines < span.stop)]):
+            low = min(low, keys[max(own[0] - 2, span.start)])
+            high = max(high, keys[min(own[-1] + 2, span.stop - 1)])
+        kept[span] = (low <= keys[span]) & (keys[span] <= high)
+    if kept.all():
+        return layout, lines
+    sets, omega = LineSets(tuple(keys[x][kept[x]] for x in layout.spans)), layout.omega[kept]
+    part = Layout(sets, layout.tone_line, omega, omega, sets.counts, layout.real[kept])
+    return part, np.cumsum(kept)[lines] - 1

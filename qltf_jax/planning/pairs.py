@@ -18,7 +18,9 @@ def all_pairs(first: np.ndarray, second: np.ndarray, sums: np.ndarray, slack: fl
     """Positions (k, i, j) of all ``first[i] + second[j] = sums[k] >= 0``; all are sorted."""
     start = np.searchsorted(second, -first - slack)
     i, j = intervals.ranges(start, np.full(len(first), len(second)))
-    return nearest(sums, first[i] + second[j]), i, j
+    k = nearest(sums, total := first[i] + second[j])
+    wanted = slice(None) if slack else sums[k] == total
+    return k[wanted], i[wanted], j[wanted]
 
 
 class SomePairs:

@@ -15,7 +15,7 @@ from qltf_jax.core.rounding import scale
 from qltf_jax.expansion.form import Faults
 from qltf_jax.planning import costs
 from qltf_jax.planning.batches import FEWEST_FOR_POLYNOMIALS
-from qltf_jax.planning.layout import Layout
+from qltf_jax.planning.layout import Layout, needed_for
 from qltf_jax.sweeps import meeting
 from qltf_jax.sweeps.data import order_of
 from qltf_jax.sweeps.ofrf.coefficients import combine, monomial_values
@@ -27,7 +27,13 @@ from qltf_jax.sweeps.selection import Selection, lay_out_points, reached_with
 from qltf_jax.systems.base import System
 from qltf_jax.volterra.engine.evaluate import evaluate, first_order, scaled_powers
 from qltf_jax.volterra.engine.quotient import TOLERANCE
-from qltf_jax.volterra.jobs import check_memory, choose_method, make_tables, workspace
+from qltf_jax.volterra.jobs import (
+    check_memory,
+    choose_method,
+    make_tables,
+    recursion_operations,
+    workspace,
+)
 from qltf_jax.volterra.lines import has_finer
 from qltf_jax.volterra.several.evaluate import evaluate_parts
 from qltf_jax.volterra.several.parts import pair_count
@@ -177,10 +183,15 @@ def directly(
     layout, multiples = lay_out_points(system, points, wanted.order)
     if not points.is_single and method == "sum":
         raise ValueError('method="sum" takes one input; several inputs use the recursion')
-    copies, lines = pair_count(system._inputs, wanted.order), sum(layout.counts)
     method, operations = choose_method(
         system, layout.sets, method if points.is_single else "recursion"
     )
+    placed = wanted
+    if method == "recursion" and points.is_single and multiples is None:
+        layout, positions = needed_for(layout, wanted.positions)
+        placed = wanted._replace(positions=positions)
+        operations = recursion_operations(system, layout.sets)
+    copies, lines = pair_count(system._inputs, wanted.order), sum(layout.counts)
     check_memory(system, layout.sets, method, copies - 1)
     harder, operations = None, operations * copies
     if method == "sum":
@@ -200,7 +211,7 @@ def directly(
         around = flattened(reached_with(system, points, wanted))
         multiples, room = multiples.astype(float), room + 4.0 * max(layout.counts) ** 2
     same = {AMPLITUDE, PHASE}.isdisjoint(points.of_input)
-    program = Direct(flattened(wanted), points.input._weight, same, points.input_of, around, merges)
+    program = Direct(flattened(placed), points.input._weight, same, points.input_of, around, merges)
     shared = with_symmetry(system, tables), tables, points.input.amplitude, tolerance, multiples
     return Work(program, shared, operations, room, None, harder)
 

@@ -17,16 +17,14 @@ WORKLOADS = {
     "analysis": """nfold_sum recursion plain_peer new_frequencies large incommensurate gradient
         start_up state_space gfrf_grid""",
     "sums": "summed_spectrum second_run",
-    "sweeps": """polynomial_sweep linear_sweep against_jitted_fft tone_map frequency_sweep
-        balance_sweep more_points""",
+    "sweeps": """polynomial_sweep linear_sweep tone_map frequency_sweep balance_sweep
+        more_points""",
     "balance": "response_curve balanced_multisine balance_gradient",
     "structures": "structures",
     "measurements": "fit read",
     "harmonics": "harmonics_sweep harmonics_tone",
     "scaling": "scaling",
 }
-# Only with BENCH_FULL, or by name, so that a plain run keeps to ten minutes.
-SLOW = "start_up more_points incommensurate linear_sweep harmonics_sweep harmonics_tone scaling"
 MODULES = {name: module for module, names in WORKLOADS.items() for name in names.split()}
 
 
@@ -75,7 +73,7 @@ def main(names):
     print("| work | baseline | ours | baseline | ratio | target | first call | peak |")
     print("| --- " * 8 + "|")
     skipped, failed, report["seconds"] = [], [], {}
-    for name in names or [x for x in MODULES if FULL or x not in SLOW.split()]:
+    for name in names or [x for x in MODULES if FULL or x != "scaling"]:
         begin = time.perf_counter()
         if (rows := in_process(name)) is None:
             failed.append(name)

@@ -69,12 +69,13 @@ def linear_sweep():
         lambda G: G[5],
         faster=5,
     )
+    yield _against_jitted_fft()
 
 
-def against_jitted_fft():
+def _against_jitted_fft():
     axes, (step, amplitude) = _linear_axes(100), baselines.tones(64)
     ours = partial(qj.sweep, DUFFING, multitone(64), 5, axes)
-    result, first = first_call(ours)
+    result = ours()
     zeta, omega_n = (x.ravel() for x in np.meshgrid(*axes.values(), indexing="ij"))
 
     @jax.jit
@@ -87,7 +88,7 @@ def against_jitted_fft():
     theirs = partial(peer, zeta, omega_n)
     agree(result[5].G.reshape(len(zeta), -1)[:, :128], theirs()[5][:, :128], 1e-6)
     work = "100 x 100 grid of (zeta, omega_n), K = 64, order 5"
-    yield row(work, "plain jitted FFT, vmapped", *best_times(ours, theirs), at_most=2, **first)
+    return row(work, "plain jitted FFT, vmapped", *best_times(ours, theirs, rounds=3), at_most=2)
 
 
 def _two_tones(w1, w2, powers, omega_n, zeta, eps2, eps3):

@@ -84,7 +84,7 @@ def as_one_kernel(function: Callable[..., Array]) -> Callable[..., Array]:
 
 def computed_once(tree: T) -> T:
     """Small arrays that a gather spreads over many lines: XLA would compute them for each line."""
-    if not IS_KNOWN_XLA or jax.default_backend() != "cpu":
+    if jax.default_backend() != "cpu":
         return tree
     return jax.tree.map(lambda x: set_xla_metadata(_copy(x), inlineable="false"), tree)
 

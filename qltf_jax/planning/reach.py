@@ -14,14 +14,18 @@ _MOST_SUMS = 2e7
 REMEDY = "Lower the order, use fewer tones, or put the tones on a common grid."
 
 
+def mirrored(keys: np.ndarray) -> np.ndarray:
+    """Sorted keys >= 0 with their negatives added."""
+    return np.concatenate([-keys[np.searchsorted(keys, 0, "right") :][::-1], keys])
+
+
 def signed(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Sorted keys >= 0 with their negatives added, and each one's code.
+    """The `mirrored` keys, and each one's code.
 
     A code is twice the position in `keys`, plus one where the value there is to be conjugated.
     """
-    position = np.arange(len(keys))
-    negative = position[keys > 0][::-1]
-    return np.r_[-keys[negative], keys], np.r_[2 * negative + 1, 2 * position]
+    both, codes = mirrored(keys), np.arange(0, 2 * len(keys), 2)
+    return both, np.concatenate([codes[::-1][: len(both) - len(keys)] + 1, codes])
 
 
 def _refuse_above(limit: float, size: float, what: str, order: int) -> None:
@@ -46,7 +50,7 @@ def _add_integers(first: np.ndarray, second: np.ndarray, order: int) -> np.ndarr
 
 
 def _integer_keys(tones: np.ndarray, order: int) -> Iterator[np.ndarray]:
-    step = reached = intervals.runs(signed(tones)[0])
+    step = reached = intervals.runs(mirrored(tones))
     total = len(tones)
     for n in range(2, order + 1):
         reached = _add_integers(reached, step, n)
@@ -67,16 +71,16 @@ def _add_reals(first: np.ndarray, signed_second: np.ndarray, slack: float) -> np
 def sumset(first: np.ndarray, second: np.ndarray, order: int) -> np.ndarray:
     """The keys >= 0 of all sums and differences of two sorted sets, which make up `order`."""
     if first.dtype.kind == "i":
-        a, b = (intervals.runs(signed(x)[0]) for x in (first, second))
+        a, b = (intervals.runs(mirrored(x)) for x in (first, second))
         reached = _add_integers(a, b, order)
         return intervals.ranges(np.maximum(reached[:, 0], 0), reached[:, 1] + 1)[1]
     _refuse_above(_MOST_SUMS, 2 * len(first) * len(second), "sums of tones", order)
-    return _add_reals(first, signed(second)[0], TOLERANCE * (first[-1] + second[-1]))
+    return _add_reals(first, mirrored(second), TOLERANCE * (first[-1] + second[-1]))
 
 
 def _real_keys(tones: np.ndarray, order: int) -> Iterator[np.ndarray]:
     # Extended precision keeps a small difference of large tones accurate.
-    step, reached = signed(tones)[0].astype(np.longdouble), tones.astype(np.longdouble)
+    step, reached = mirrored(tones).astype(np.longdouble), tones.astype(np.longdouble)
 
     def extend(keys: np.ndarray, n: int) -> np.ndarray:
         return _add_reals(keys, step, n * TOLERANCE * tones[-1])

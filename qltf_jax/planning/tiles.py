@@ -18,7 +18,7 @@ from qltf_jax.planning import costs, intervals
 from qltf_jax.planning.lattice import TOLERANCE
 from qltf_jax.planning.layout import LineSets
 from qltf_jax.planning.pairs import SomePairs, Triples, all_pairs
-from qltf_jax.planning.reach import REMEDY, signed
+from qltf_jax.planning.reach import REMEDY, mirrored
 
 MOST_PAIRS = 5e7  # entries of the index tables
 _MOST_WORK = 2e11  # complex multiplications per product
@@ -52,6 +52,11 @@ def locate(keys: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _tiles(keys: np.ndarray, width: int) -> np.ndarray:
+    if width == 1:
+        return keys
+    if len(keys) and keys[-1] - keys[0] == len(keys) - 1:  # a run, which may be millions long
+        first, last = locate(keys[[0, -1]], width)[0]
+        return np.arange(first, last + 1)
     tile = locate(keys, width)[0]
     return tile[np.r_[True, tile[1:] != tile[:-1]]] if len(tile) else tile
 
@@ -127,7 +132,7 @@ def choose_width(sets: LineSets, finest: bool = False) -> tuple[int, float]:
 
 def _first_level(sets: LineSets, width: int) -> Tiling:
     tiles = [_tiles(keys, width) for keys in sets.keys]
-    both = [signed(t)[0] for t in tiles]
+    both = [mirrored(t) for t in tiles]
     sums, pairs = _all_sums(list(sets.keys), tiles, width), {}
     for i, j in _splits(len(tiles)):
         slack = (i + j) * TOLERANCE * tiles[0][-1] if tiles[0].dtype.kind == "f" else 0
@@ -142,7 +147,7 @@ def _edge_lines(sets: LineSets, width: int, gap: float) -> list[np.ndarray]:
     rest on so few tones that a weak one steepens the fall, so they get more room.
     """
     size, edges = lines_per_tile(width), [np.zeros(0, int)]
-    bands = intervals.runs(signed(sets.keys[0])[0], gap)
+    bands = intervals.runs(mirrored(sets.keys[0]), gap)
     for n, keys in enumerate(sets.keys[1:], 2):
         least, generous = (
             2 * size / (fall ** (1 / (n - 1)) - 1) for fall in (_RANGE, _RANGE / 100)
@@ -159,7 +164,7 @@ def _finer_level(
 ) -> Tiling | None:
     """A level of `width` for `lines`, unless it costs more than `budget`."""
     tiles = [_tiles(keys, width) for keys in sets.keys]
-    both = [signed(t)[0] for t in tiles]
+    both = [mirrored(t) for t in tiles]
     sums = _all_sums([k[at] for k, at in zip(sets.keys, lines, strict=True)], tiles, width)
     left, found = min(budget / costs.tile_pairs(1, width), MOST_PAIRS / 4), {}
     gap = max(gap // lines_per_tile(width), 1)

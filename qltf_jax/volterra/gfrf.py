@@ -17,6 +17,7 @@ from qltf_jax.core.promotion import standard_promotion
 from qltf_jax.core.rounding import Rounded
 from qltf_jax.core.tree import concrete
 from qltf_jax.core.types import Numbers
+from qltf_jax.expansion.form import Expansion, OperatingPoint
 from qltf_jax.planning import costs
 from qltf_jax.systems.base import System, check_system
 from qltf_jax.volterra import verdicts
@@ -25,6 +26,19 @@ from qltf_jax.volterra.engine.probing import Ports, on_points
 from qltf_jax.volterra.engine.quotient import TOLERANCE, absolute_error, allowed
 
 _MOST_CHECKED = 4096  # points; on a larger grid, only a part of them get an error estimate
+
+
+class _Expanded(System):
+    """A system whose expansion is done, for several executables to share."""
+
+    _children = ("found",)
+    found: tuple[Expansion, OperatingPoint]
+
+    def _expand(self) -> tuple[Expansion, OperatingPoint]:
+        return self.found
+
+
+_expanded = Compiled(lambda system: _Expanded(found=system._expand()))
 
 
 def _values(system: System, omegas: tuple[Array, ...], options: tuple[Ports | None, bool]) -> Any:
@@ -130,8 +144,11 @@ def gfrf(
         shapes = ", ".join(str(w.shape) for w in axes)
         raise ValueError(f"the frequencies' shapes do not broadcast: {shapes}") from None
     system, effort = system._with_bias(), costs.effort(math.prod(shape) * 3.0 ** len(omegas))
-    errors = math.prod(shape) <= _MOST_CHECKED and concrete((system, axes)) is not None
-    value, variance, point, linear = _run(effort, system, axes, (ports, errors))
+    known, model = concrete((system, axes)) is not None, system
+    errors = known and math.prod(shape) <= _MOST_CHECKED
+    if known and not errors and system._kernel(1) is None:
+        model = _expanded("quick", system)
+    value, variance, point, linear = _run(effort, model, axes, (ports, errors))
     if (faults := concrete(point.faults)) is not None:
         verdicts.raise_faults(faults)
     if (seen := concrete((value, axes))) is not None and not np.isfinite(seen[0].sum()):
@@ -148,6 +165,6 @@ def gfrf(
             "of them, falls on a pole"
         )
     verdicts.check_stability(linear)
-    if seen is not None and linear is not None and (known := concrete(system)) is not None:
-        _warn_if_uncertain(known, seen[1], ports, (seen[0], concrete(variance)))
+    if seen is not None and linear is not None and known:
+        _warn_if_uncertain(concrete(model), seen[1], ports, (seen[0], concrete(variance)))
     return value

@@ -25,6 +25,7 @@ WORKLOADS = {
     "harmonics": "harmonics_sweep harmonics_tone",
     "scaling": "scaling",
 }
+SLOW = ("more_points", "scaling")  # nearly all baseline: only with BENCH_FULL, or by name
 MODULES = {name: module for module, names in WORKLOADS.items() for name in names.split()}
 
 
@@ -73,7 +74,7 @@ def main(names):
     print("| work | baseline | ours | baseline | ratio | target | first call | peak |")
     print("| --- " * 8 + "|")
     skipped, failed, report["seconds"] = [], [], {}
-    for name in names or [x for x in MODULES if FULL or x != "scaling"]:
+    for name in names or [x for x in MODULES if FULL or x not in SLOW]:
         begin = time.perf_counter()
         if (rows := in_process(name)) is None:
             failed.append(name)

@@ -12,7 +12,7 @@ import numpy as np
 import qltf_jax as qj
 from benchmarks import baselines, chain
 from benchmarks.baselines import PAPER
-from benchmarks.timing import agree, best_times, first_call, row, timed
+from benchmarks.timing import FULL, agree, best_times, first_call, row, timed
 
 DUFFING = qj.Duffing(**PAPER)
 
@@ -100,15 +100,16 @@ def large():
     tenth = partial(qj.qltf, DUFFING, multitone(10_000), 10)
     _check_large(np.array(tenth()[10].G), 10_000, 10)
     plain = partial(baselines.plain_fft, *baselines.tones(100_000), 10, **PAPER)
-    full_s, plain_s, tenth_s = best_times(ours, plain, tenth, rounds=2, calls=2)
+    full_s, plain_s, tenth_s = best_times(ours, plain, tenth, rounds=2, calls=1 + FULL)
     work = "recursion, K = 100,000, order 10"
     note = f"the plain FFT is off by more than 1% on {wrong:.0%} of the lines of order 10"
     yield row(work, "plain FFT", full_s, plain_s, at_most=10, under_gb=4, note=note, **first)
     yield row(work, "ours at K = 10,000", full_s, tenth_s, at_most=15)
     yield row(f"{work}: the first call", "a later call", first["first_call_s"], full_s, at_most=2.5)
-    ffts_s, pairs_s = _parts(multitone(100_000), 10)
-    note = f"the sums over pairs of tiles alone take {pairs_s:.2f} s"
-    yield row(work, "its own FFTs alone", full_s, ffts_s, note=note)
+    if FULL:
+        ffts_s, pairs_s = _parts(multitone(100_000), 10)
+        note = f"the sums over pairs of tiles alone take {pairs_s:.2f} s"
+        yield row(work, "its own FFTs alone", full_s, ffts_s, note=note)
 
 
 def _parts(input, order):
@@ -180,7 +181,9 @@ def start_up():
     command = partial(_process, "-m", "qltf_jax", "analyze", study)
     agree(float(high_order()), abs(by_convolution(100, 25)[25]).sum())
     assert b"1.1515" in command()
-    first_s, command_s, import_s = best_times(high_order, command, import_jax, rounds=3)
+    first_s, command_s, import_s = best_times(
+        high_order, command, import_jax, rounds=3 if FULL else 1
+    )
     work = "first call, order 25, K = 100, whole process"
     yield row(work, "`import jax`", first_s, import_s, at_most=8)
     work = "`qltf analyze examples/paper.toml`, whole process"

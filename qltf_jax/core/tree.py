@@ -38,17 +38,21 @@ class Node:
         self._set(**fields)
 
     def __init_subclass__(cls) -> None:
-        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, cls._keyed, cls._unflatten, cls._flatten)
 
-    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[tuple[str, Any], ...]]:
-        fields = vars(self)
-        children = [(jax.tree_util.GetAttrKey(x), getattr(self, x)) for x in self._children]
-        static = tuple(
+    def _flatten(self) -> tuple[list[Any], tuple[tuple[str, Any], ...]]:
+        children = self._children
+        static = [
             (name, _Fixed(value) if isinstance(value, np.ndarray) else value)
-            for name, value in sorted(fields.items())
-            if name not in self._children
-        )
-        return children, static
+            for name, value in sorted(vars(self).items())
+            if name not in children
+        ]
+        return [getattr(self, name) for name in children], tuple(static)
+
+    def _keyed(self) -> tuple[list[tuple[Any, Any]], tuple[tuple[str, Any], ...]]:
+        children, static = self._flatten()
+        keys = map(jax.tree_util.GetAttrKey, self._children)
+        return list(zip(keys, children, strict=True)), static
 
     @classmethod
     def _unflatten(cls, static: Any, children: Any) -> Self:

@@ -10,7 +10,7 @@ MOST_POLYNOMIAL_OPERATIONS = 1e11
 MOST_BALANCED_LINES = 600  # of the spectrum that harmonic balance may grow to by itself
 RETRIED_SHARE = 1 / 8  # the size of a chunk of points that are done again, to that of the first
 
-_CACHE = 6e6  # bytes; what a batch should keep to on a CPU
+_CACHE = 12e6  # bytes; what a batch should keep to on a CPU
 _MOST_LANES = 512
 _CHUNK_OPERATIONS = 5e7  # a few hundredths of a second on one core
 _ACCELERATOR = 100  # it needs this much more work to be kept busy

@@ -25,9 +25,7 @@ class LineSets:
         return hash(self.counts)
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, LineSets) or self.counts != other.counts:
-            return False
-        if any(a[0] != b[0] for a, b in zip(self.keys, other.keys, strict=True)):
+        if not isinstance(other, LineSets) or self._runs != other._runs:
             return False
         mine, theirs = self.keys[0], other.keys[0]  # the higher orders are runs of their sums
         return mine is theirs or (mine.dtype == theirs.dtype and np.array_equal(mine, theirs))
@@ -35,6 +33,10 @@ class LineSets:
     @cached_property
     def counts(self) -> tuple[int, ...]:
         return tuple(map(len, self.keys))
+
+    @cached_property
+    def _runs(self) -> list[tuple[float, int]]:
+        return [(keys[0].item(), len(keys)) for keys in self.keys]
 
     @property
     def nbytes(self) -> int:

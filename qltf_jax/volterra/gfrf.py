@@ -38,7 +38,7 @@ class _Expanded(System):
         return self.found
 
 
-_expanded = Compiled(lambda system: _Expanded(found=system._expand()))
+_expanded = Compiled(lambda system: _Expanded(found=system._expand(), _params={}, dt=system.dt))
 
 
 def _values(system: System, omegas: tuple[Array, ...], options: tuple[Ports | None, bool]) -> Any:

@@ -29,6 +29,7 @@ _AS_FLAGS = {
     r"\bresample=True": "--resample",
     r"\btime=False(?: and columns=)?": "--no-time",
     r"\btime_unit=": "--time-unit=",
+    r"\boffset=True": "offset = true in [fit]",
     r"\b(time|sheet|resample|header|decimal|encoding|axis|floor|offset)=": r"--\1=",
     r"(--[a-z-]+)=(?=[\s,;]|$)": r"\1",
     r"\bcolumns=": "-u and -y",

@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.interpreters import mlir
@@ -162,3 +163,27 @@ def test_the_sweep_kernels_lower_for_cuda(name, monkeypatch):
     monkeypatch.setattr(runner.Runner, "__call__", export)
     with pytest.raises(Checked):
         qj.sweep(qj.Duffing(**PAPER), FEW, 3, {name: np.linspace(0.1, 1, 100)})
+
+
+def _lags(x, u, p):
+    return p["a"] * (jnp.append(u, x[:-1]) - x) - x**3
+
+
+@pytest.mark.parametrize(
+    ("system", "options", "waits"),
+    [
+        (qj.Duffing(1.0, 0.1, 0.0, 0.1), {"method": "harmonic_balance"}, False),
+        (qj.StateSpace(_lags, lambda x, u, p: x[-1], np.zeros(6), {"a": 1.0}), {"order": 3}, True),
+    ],
+)
+def test_a_sweep_leaves_threads_idle_only_for_lapack_on_a_batch(
+    system, options, waits, monkeypatch
+):
+    """With every thread waiting for another, it would never end."""
+
+    def stop(cost, *_):
+        raise StopIteration(cost.waits)
+
+    monkeypatch.setattr("qltf_jax.sweeps.runner.schedule", stop)
+    with pytest.raises(StopIteration, match=str(waits)):
+        qj.sweep(system, qj.Multitone(1.0, 0.1), base_frequency=[1.0, 2.0], **options)

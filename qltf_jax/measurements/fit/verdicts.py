@@ -97,6 +97,8 @@ def offset_warning(task: Task, solution: Solution, errors: Uncertainty) -> list[
     residual = solution.residual
     if task.offset or np.isnan(task.target.dt) or residual.shape[-1] < 32:
         return []
+    if not solution.converged or on_bound(task, solution.values).any():  # which may be the cause
+        return []
     jacobian, influence = np.nan_to_num(solution.jacobian), errors.influence
     gained = 0.0
     for output in range(residual.shape[1]):

@@ -176,9 +176,7 @@ def _lags(x, u, p):
         (qj.StateSpace(_lags, lambda x, u, p: x[-1], np.zeros(6), {"a": 1.0}), {"order": 3}, True),
     ],
 )
-def test_a_sweep_leaves_threads_idle_only_for_lapack_on_a_batch(
-    system, options, waits, monkeypatch
-):
+def test_threads_stay_idle_only_for_lapack_on_a_batch(system, options, waits, monkeypatch):
     """With every thread waiting for another, it would never end."""
 
     def stop(cost, *_):

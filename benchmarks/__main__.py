@@ -25,7 +25,8 @@ WORKLOADS = {
     "harmonics": "harmonics_sweep harmonics_tone",
     "scaling": "scaling",
 }
-SLOW = ("more_points", "scaling")  # nearly all baseline: only with BENCH_FULL, or by name
+# Comparisons with the package itself on large work: only with BENCH_FULL, or by name.
+SLOW = ("incommensurate", "more_points", "harmonics_sweep", "harmonics_tone", "scaling")
 MODULES = {name: module for module, names in WORKLOADS.items() for name in names.split()}
 
 

@@ -181,9 +181,7 @@ def start_up():
     command = partial(_process, "-m", "qltf_jax", "analyze", study)
     agree(float(high_order()), abs(by_convolution(100, 25)[25]).sum())
     assert b"1.1515" in command()
-    first_s, command_s, import_s = best_times(
-        high_order, command, import_jax, rounds=3 if FULL else 1
-    )
+    first_s, command_s, import_s = best_times(high_order, command, import_jax, rounds=3)
     work = "first call, order 25, K = 100, whole process"
     yield row(work, "`import jax`", first_s, import_s, at_most=8)
     work = "`qltf analyze examples/paper.toml`, whole process"

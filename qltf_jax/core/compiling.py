@@ -18,8 +18,8 @@ from jax.extend.core import get_opaque_trace_state
 Effort = Literal["quick", "full", "serial"]
 T = TypeVar("T")
 
-# The older code generator compiles in half the time, and its code is as fast.
-_ALWAYS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# The older code generator compiles in half the time, and its code is as fast. JAX 0.12 lacks it.
+_ALWAYS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 12) else {}
 _WIDE: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 _SETTINGS: dict[Effort, dict[str, Any]] = {
     # Little work: optimising it would take far longer than running it.
@@ -34,7 +34,8 @@ _SETTINGS: dict[Effort, dict[str, Any]] = {
 }
 
 
-# The versions of JAX that are known to take all of these, and the request of `as_one_kernel`.
+# The versions of JAX that are known to take all of these; and the request of `as_one_kernel`.
+_TAKES_SETTINGS = jax.__version_info__[:2] in ((0, 10), (0, 12))
 IS_KNOWN_XLA = jax.__version_info__[:2] == (0, 10)
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
@@ -60,7 +61,7 @@ def settings(effort: Effort) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     options = _ALWAYS | _SETTINGS[effort]
-    if IS_KNOWN_XLA or _accepts(options):  # asking slows the start
+    if _TAKES_SETTINGS or _accepts(options):  # asking slows the start
         return options
     return {name: value for name, value in options.items() if _accepts({name: value})}
 

@@ -187,14 +187,15 @@ def _without_means(problem: Problem, z: Unknowns, moves: Problem) -> Problem:
     system = problem.system
     if not getattr(system, "_has_gaps", False):
         return moves
+    meanless = problem.residual().meanless.any()
 
     def left(params: dict[str, Array]) -> Array:
         return problem._replace(system=system._replace(_params=params)).residual()(z)
 
     def marked(move: Array, slope: Array) -> Array:
         size, eps = jnp.abs(slope), jnp.finfo(slope.dtype).eps
-        forces = ~(size[:, 0] <= eps**0.6 * size.max(1)).all(0) & problem.residual().meanless.any()
-        return unknown_slope(move, forces)
+        forces = ~(size[:, 0] <= eps**0.6 * size.max(1)).all(0)
+        return unknown_slope(move, forces & meanless)
 
     slopes = lax.stop_gradient(jax.jacfwd(left)(system._params))
     params = jax.tree.map(marked, moves.system._params, slopes)

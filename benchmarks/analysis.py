@@ -100,7 +100,7 @@ def large():
     tenth = partial(qj.qltf, DUFFING, multitone(10_000), 10)
     _check_large(np.array(tenth()[10].G), 10_000, 10)
     plain = partial(baselines.plain_fft, *baselines.tones(100_000), 10, **PAPER)
-    full_s, plain_s, tenth_s = best_times(ours, plain, tenth, rounds=2, calls=1 + FULL)
+    full_s, plain_s, tenth_s = best_times(ours, plain, tenth, rounds=2, calls=2)
     work = "recursion, K = 100,000, order 10"
     note = f"the plain FFT is off by more than 1% on {wrong:.0%} of the lines of order 10"
     yield row(work, "plain FFT", full_s, plain_s, at_most=10, under_gb=4, note=note, **first)
